@@ -17,6 +17,7 @@ from typing import Any
 from aiohttp import HttpVersion11, web
 from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 
+from gateway.app.request_loop import RequestLoop
 from gateway.burst import Burst
 from gateway.web.headers import SERVER_NAME
 from gateway.web.router import begin_request
@@ -37,7 +38,7 @@ _QUIET_SECONDS = 1
 _EVICTION_CANDIDATES = 64
 
 
-class Connection(web.RequestHandler):
+class Connection(RequestLoop):
     __slots__ = ("_all", "_body", "_head_bytes", "_reply", "_request_bytes", "_socket")
 
     def __init__(self, server: web.Server, connections: "Connections") -> None:
