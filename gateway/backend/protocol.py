@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
-from gateway.backend.fields import is_name, is_value
+from gateway.backend.fields import Fields, is_name, is_value
 
 
 class BackendError(Exception):
@@ -39,16 +39,15 @@ class Credentials:
 @dataclass(slots=True)
 class BackendRequest:
     method: str
-    headers: list[tuple[str, str]]
-    """The client's, already filtered, with lower-case names."""
+    headers: Fields
+    """The client's, already filtered."""
     body: bytes
     credentials: Credentials
 
 
 class Reply(Protocol):
     status: int
-    headers: list[tuple[str, str]]
-    """As received, with lower-case names."""
+    headers: Fields
 
     def whole(self) -> bytes | None:
         """The entire body, if it has all arrived and none of it was read."""

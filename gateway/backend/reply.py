@@ -3,6 +3,7 @@
 import asyncio
 from typing import Protocol
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError
 
 
@@ -27,10 +28,10 @@ class BufferedReply:
         "headers",
         "status",
     )
+    headers: Fields
 
     def __init__(self, source: Source | None, loop: asyncio.AbstractEventLoop) -> None:
         self.status = 0
-        self.headers: list[tuple[str, str]] = []
         self.buffered = 0
         self._source = source
         self._chunks: list[bytes] = []
@@ -38,7 +39,7 @@ class BufferedReply:
         self._partly_read = False
         self._waiter = loop.create_future()
 
-    def begin(self, status: int, headers: list[tuple[str, str]]) -> None:
+    def begin(self, status: int, headers: Fields) -> None:
         self.status = status
         self.headers = headers
         self._wake()

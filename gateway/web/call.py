@@ -14,7 +14,6 @@ from gateway.errors import InvalidToken, OAuthError, RateLimited, Unavailable
 from gateway.oauth.admissions import Admission, Admissions
 from gateway.oauth.server_credentials import NoServerToken, ServerCredentials
 from gateway.observe.audit import Audit
-from gateway.observe.logs import request_id
 from gateway.observe.metrics import Metrics
 from gateway.observe.tracing import Tracing
 from gateway.policy.decide import UPKEEP, Decision
@@ -195,10 +194,8 @@ class McpEndpoint:
     async def _exchange(self, call: _Call, watched: OpenCall) -> web.StreamResponse:
         request, admission, subject = call.request, call.admission, call.user
         sent_headers = headers.to_server(request.headers, self.sessions, subject)
-        sent_headers.append(("x-request-id", request_id.get()))
         if call.traceparent:
-            sent_headers = [pair for pair in sent_headers if pair[0] != "traceparent"]
-            sent_headers.append(("traceparent", call.traceparent))
+            sent_headers = sent_headers.replacing("traceparent", call.traceparent)
         credentials = self.credentials.kept(admission) or await self.credentials.renew(admission)
         reply = await self.backend.send(
             BackendRequest(request.method, sent_headers, call.body, credentials)
@@ -206,8 +203,8 @@ class McpEndpoint:
         try:
             check_status(reply)
             reply_headers = headers.to_client(reply.headers, self.sessions, subject)
-            if call.cors_headers:
-                reply_headers.update(call.cors_headers)
+            for name in call.cors_headers:
+                reply_headers = reply_headers.replacing(name.lower(), call.cors_headers[name])
             lists = self._list_filter(call, watched)
             if not lists and (response := at_once(reply, reply_headers)) is not None:
                 return response

@@ -6,9 +6,10 @@ from itertools import compress
 
 from multidict import CIMultiDict, MultiMapping
 
-from gateway.backend.fields import fold
+from gateway.backend.fields import Fields, fold
 from gateway.errors import OAuthError
 from gateway.oauth.vault import Mac
+from gateway.observe.logs import request_id
 from gateway.web.cookies import NAME_PREFIX
 
 SESSION = "mcp-session-id"
@@ -68,6 +69,9 @@ _NOT_TO_CLIENT = _HOP_BY_HOP | frozenset(
 )
 _JUDGED = ("content-", "last-event-id", "mcp-")
 
+_Selection = tuple[tuple[str, ...], tuple[bool, ...]]
+"""The names that go on, and for each header that came whether it does."""
+
 
 class Sessions:
     """Binds each `Mcp-Session-Id` to its user with a MAC, which needs no storage."""
@@ -90,46 +94,47 @@ class Sessions:
         return f"{self._resource} {len(subject)} {subject} {session_id}"
 
 
-def to_server(
-    headers: MultiMapping[str], sessions: Sessions, subject: str
-) -> list[tuple[str, str]]:
-    """The client's headers that go on. The gateway's own are added later, out of its reach."""
-    # Not `keys()`, which gives a repeated name only once. A call has `Authorization`, at least.
-    raw_names, values = zip(*headers.items(), strict=True)
-    names = _names_for_server(raw_names, *headers.getall("connection", ()))
-    kept = list(compress(zip(names, values, strict=True), names))
+def to_server(headers: MultiMapping[str], sessions: Sessions, subject: str) -> Fields:
+    """The client's headers that go on, and the request's id. Credentials are added later."""
+    raw_names, values = tuple(headers), headers.values()
+    if len(raw_names) != len(values):  # A repeated name was given only once.
+        raw_names = tuple(name for name, _ in headers.items())
+    names, passes = _names_for_server(raw_names, *headers.getall("connection", ()))
+    kept = Fields(names, (*compress(values, passes), request_id.get()))
     if SESSION in names or "cookie" in names:
-        return list(_with_values_for_server(kept, sessions, subject))
+        return Fields.of(_with_values_for_server(kept, sessions, subject))
     return kept
 
 
-def to_client(headers: list[tuple[str, str]], sessions: Sessions, subject: str) -> CIMultiDict[str]:
-    kept = CIMultiDict(filter(_passes_to_client, headers))
-    for name in _named_by_connection(*kept.popall("connection", ())):
-        kept.popall(name, None)
-    for session_id in kept.popall(SESSION, ()):
-        kept.add(SESSION, sessions.bind(session_id, subject))
+def to_client(headers: Fields, sessions: Sessions, subject: str) -> Fields:
+    names, passes = _names_for_client(headers.names, *headers.getall("connection"))
+    kept = Fields(names, tuple(compress(headers.values, passes)))
+    if SESSION in names or "set-cookie" in names:
+        return Fields.of(_with_values_for_client(kept, sessions, subject))
     return kept
 
 
-@lru_cache(maxsize=256)
-def _passes_to_client(header: tuple[str, str]) -> bool:
-    name, value = header
-    if name == "set-cookie":
-        return NAME_PREFIX not in value.lower()
-    if name == "connection":  # `to_client` takes it out, with the headers that it names.
-        return True
-    return name not in _NOT_TO_CLIENT and not name.startswith("access-control-")
+def with_own(headers: Fields) -> CIMultiDict[str]:
+    """What `to_client` kept and what the gateway adds to each reply, in the form aiohttp takes."""
+    return CIMultiDict([*headers, ("X-Request-Id", request_id.get()), ("Server", SERVER_NAME)])
 
 
-@lru_cache(maxsize=64)  # A client sends the same names with every call.
-def _names_for_server(raw_names: tuple[str, ...], *connection: str) -> tuple[str, ...]:
-    """Each name as the server gets it, or "" for one that stops here."""
-    hop = {name for name in _named_by_connection(*connection) if not name.startswith(_JUDGED)}
-    return tuple("" if name in hop else name for name in map(_name_for_server, raw_names))
+@lru_cache(maxsize=64)
+def _names_for_server(raw_names: tuple[str, ...], *connection: str) -> _Selection:
+    hop = {name for name in _named_by(connection) if not name.startswith(_JUDGED)}
+    names = ["" if name in hop else name for name in map(_name_for_server, raw_names)]
+    return (*filter(None, names), "x-request-id"), tuple(map(bool, names))
+
+
+@lru_cache(maxsize=64)
+def _names_for_client(names: tuple[str, ...], *connection: str) -> _Selection:
+    stopped = _NOT_TO_CLIENT | _named_by(connection)
+    passes = tuple(not (name in stopped or name.startswith("access-control-")) for name in names)
+    return tuple(compress(names, passes)), passes
 
 
 def _name_for_server(raw_name: str) -> str:
+    """The name as the server gets it, or "" for one that stops here."""
     name, folded = raw_name.lower(), fold(raw_name)
     if folded in _NOT_TO_SERVER or folded.startswith(_PREFIXES_NOT_TO_SERVER):
         return ""
@@ -138,7 +143,7 @@ def _name_for_server(raw_name: str) -> str:
 
 
 def _with_values_for_server(
-    headers: list[tuple[str, str]], sessions: Sessions, subject: str
+    headers: Fields, sessions: Sessions, subject: str
 ) -> Iterator[tuple[str, str]]:
     for name, value in headers:
         if name == SESSION:
@@ -149,9 +154,18 @@ def _with_values_for_server(
             yield name, others
 
 
-@lru_cache(maxsize=8)
-def _named_by_connection(*values: str) -> tuple[str, ...]:
-    return tuple(name.strip() for value in values for name in value.lower().split(","))
+def _with_values_for_client(
+    headers: Fields, sessions: Sessions, subject: str
+) -> Iterator[tuple[str, str]]:
+    for name, value in headers:
+        if name == SESSION:
+            yield name, sessions.bind(value, subject)
+        elif name != "set-cookie" or NAME_PREFIX not in value.lower():
+            yield name, value
+
+
+def _named_by(connection: tuple[str, ...]) -> set[str]:
+    return {name.strip() for value in connection for name in value.lower().split(",")}
 
 
 def _without_own_cookies(header: str) -> str:

@@ -7,14 +7,13 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 
 from aiohttp import web
-from multidict import CIMultiDict
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError, Reply
-from gateway.observe.logs import request_id
 from gateway.observe.metrics import Metrics
 from gateway.policy.decide import CallerPolicy
 from gateway.policy.lists import EventFilter, Unfilterable, filter_json, refuse_if_list
-from gateway.web.headers import SERVER_NAME
+from gateway.web.headers import with_own
 from gateway.web.whole_response import whole_response
 
 KEEP_ALIVE_SECONDS = 15
@@ -33,7 +32,7 @@ class ListFilter:
     """A list was asked for, so a reply that is too large to filter must not pass."""
 
 
-def at_once(reply: Reply, headers: CIMultiDict[str]) -> web.StreamResponse | None:
+def at_once(reply: Reply, headers: Fields) -> web.StreamResponse | None:
     """The response to a small reply that has all arrived, and that needs no filtering."""
     body = reply.whole()
     if body is None or len(body) > _SLICE:
@@ -60,10 +59,10 @@ class Relay:
         self._tail = b""  # the last bytes of an event stream; empty for any other reply
 
     async def run(
-        self, reply: Reply, headers: CIMultiDict[str], lists: ListFilter | None
+        self, reply: Reply, headers: Fields, lists: ListFilter | None
     ) -> web.StreamResponse:
         is_plain = headers.get("content-encoding", "identity").lower() == "identity"
-        is_events = headers.get("content-type", "")[:17].lower() == "text/event-stream"
+        is_events = headers.get("content-type")[:17].lower() == "text/event-stream"
         if reply.status >= 400 and not is_events and not _is_json(headers):
             lists = None  # no client reads a list out of an error page
         if lists and not is_plain:
@@ -96,7 +95,7 @@ class Relay:
         return stream
 
     async def _filtered(
-        self, reply: Reply, headers: CIMultiDict[str], lists: ListFilter
+        self, reply: Reply, headers: Fields, lists: ListFilter
     ) -> web.StreamResponse:
         body = await _read_past(reply, lists.most_bytes)
         if len(body) <= lists.most_bytes:
@@ -105,20 +104,16 @@ class Relay:
         refuse_if_list(body, expected=lists.expected)
         return await self._bytes(reply, headers, body)
 
-    async def _whole(
-        self, status: int, headers: CIMultiDict[str], body: bytes
-    ) -> web.StreamResponse:
+    async def _whole(self, status: int, headers: Fields, body: bytes) -> web.StreamResponse:
         if len(body) <= _SLICE:
             return whole_response(status, headers, body)
-        headers["Content-Length"] = str(len(body))
+        headers = headers.replacing("content-length", str(len(body)))
         with self._holding(len(body)):
             stream = await self._begin(status, headers)
             await _write_in_slices(stream, body)
         return stream
 
-    async def _bytes(
-        self, reply: Reply, headers: CIMultiDict[str], start: bytes
-    ) -> web.StreamResponse:
+    async def _bytes(self, reply: Reply, headers: Fields, start: bytes) -> web.StreamResponse:
         with self._holding(len(start)):
             stream = await self._begin(reply.status, headers)
             await _write_in_slices(stream, start)
@@ -127,9 +122,10 @@ class Relay:
         return stream
 
     async def _events(
-        self, reply: Reply, headers: CIMultiDict[str], events: EventFilter | None
+        self, reply: Reply, headers: Fields, events: EventFilter | None
     ) -> web.StreamResponse:
-        headers["X-Accel-Buffering"] = "no"
+        if headers.get("x-accel-buffering") != "no":
+            headers = headers.replacing("x-accel-buffering", "no")
         if (whole := reply.whole()) is not None:
             body = events.feed(whole) if events else whole
             return await self._whole(reply.status, headers, body)
@@ -160,10 +156,8 @@ class Relay:
             await _write_in_slices(stream, events)
             self._tail = (tail + events[-3:])[-3:]
 
-    async def _begin(self, status: int, headers: CIMultiDict[str]) -> web.StreamResponse:
-        headers["X-Request-Id"] = request_id.get()
-        headers["Server"] = SERVER_NAME
-        self.stream = web.StreamResponse(status=status, headers=headers)
+    async def _begin(self, status: int, headers: Fields) -> web.StreamResponse:
+        self.stream = web.StreamResponse(status=status, headers=with_own(headers))
         await self.stream.prepare(self._request)
         return self.stream
 
@@ -173,8 +167,8 @@ async def _write_in_slices(stream: web.StreamResponse, data: bytes) -> None:
         await stream.write(data[start : start + _SLICE])
 
 
-def _is_json(headers: CIMultiDict[str]) -> bool:
-    return "json" in headers.get("content-type", "").lower()
+def _is_json(headers: Fields) -> bool:
+    return "json" in headers.get("content-type").lower()
 
 
 async def _read_past(reply: Reply, most: int) -> bytes:

@@ -19,7 +19,7 @@ log = structlog.get_logger()
 
 def begin_request() -> str:
     """Give the request its id. That is no secret, so it is worth no system call."""
-    this_request = f"{random.getrandbits(64):016x}"
+    this_request = random.getrandbits(64).to_bytes(8).hex()
     request_id.set(this_request)
     return this_request
 

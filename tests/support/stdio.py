@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendRequest, Credentials
 
 PUPPET = (sys.executable, "-IS", str(Path(__file__).with_name("stdio_puppet.py")))
@@ -71,7 +72,7 @@ class Caller:
     async def http(self, method, body=b"", headers=()):
         session = [("mcp-session-id", self.session)] if self.session else []
         body = body if isinstance(body, bytes) else json.dumps(body).encode()
-        request = BackendRequest(method, [*session, *headers], body, self.credentials)
+        request = BackendRequest(method, Fields.of([*session, *headers]), body, self.credentials)
         return await self.backend.send(request)
 
     async def post(self, method="ping", id=1, _meta=None, **params):

@@ -7,6 +7,7 @@ from typing import cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError
 from gateway.backend.reply import BufferedReply
 from gateway.burst import Burst
@@ -24,18 +25,17 @@ class _Unacceptable(Exception):
     """Stops the parser from inside a callback."""
 
 
-@lru_cache(maxsize=256)  # A server sends nearly the same headers every time.
-def _decoded(header: tuple[bytes, bytes]) -> tuple[str, str]:
-    name = header[0].decode().lower()
-    # Not escaped: aiohttp leaves such bytes out, and would send what no check has seen.
-    value = header[1].decode(errors="replace").rstrip(" \t")
-    if name == "transfer-encoding" and value.lower() != "chunked":
-        raise _Unacceptable("a transfer coding other than chunked")
-    return name, value
+@lru_cache(maxsize=64)
+def _read_names(*raw_names: bytes) -> tuple[tuple[str, ...], bool]:
+    """The names in lower case, and whether one of them says where the body ends."""
+    names = tuple(name.decode().lower() for name in raw_names)
+    return names, not _FRAMING.isdisjoint(names)
 
 
-def _size(headers: list[tuple[bytes, bytes]]) -> int:
-    return sum(len(name) + len(value) for name, value in headers)
+def _check_codings(headers: Fields) -> None:
+    for coding in headers.getall("transfer-encoding"):
+        if coding.lower() != "chunked":
+            raise _Unacceptable("a transfer coding other than chunked")
 
 
 class Connection(asyncio.Protocol):
@@ -71,7 +71,7 @@ class Connection(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._parser = HttpResponseParser(self)
         self._reply: BufferedReply | None = None
-        self._headers: list[tuple[bytes, bytes]] = []
+        self._headers: list[bytes] = []  # names and values, by turns
         self._since_body = 0
         self._unsent: bytes | memoryview = b""
         self._framed = self._reusable = self._reading_paused = self._writing_paused = False
@@ -170,19 +170,23 @@ class Connection(asyncio.Protocol):
         self._framed = False
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers.append((name, value))
+        self._headers += name, value
 
     def on_headers_complete(self) -> None:
         status = self._parser.get_status_code()
         if status == 101 or not 100 <= status <= 599:
             raise _Unacceptable(f"status {status}")
         # What has been read is an upper bound, so the headers seldom need to be added up.
-        if self._since_body > MAX_HEADER_BYTES and _size(self._headers) > MAX_HEADER_BYTES:
+        if self._since_body > MAX_HEADER_BYTES and sum(map(len, self._headers)) > MAX_HEADER_BYTES:
             raise _Unacceptable("the reply's headers are too large")
         if status < 200 or self._reply is None:
             return
-        headers = list(map(_decoded, self._headers))
-        self._framed = not _FRAMING.isdisjoint(dict(headers))
+        names, self._framed = _read_names(*self._headers[::2])
+        # Not escaped: aiohttp leaves such bytes out, and would send what no check has seen.
+        values = [value.decode("utf-8", "replace").rstrip(" \t") for value in self._headers[1::2]]
+        headers = Fields(names, tuple(values))
+        if "transfer-encoding" in names:
+            _check_codings(headers)
         # The next request must start where both sides think this exchange ended. A refusal may
         # have come before the request's body was read, and a 204 or 304 with a length may yet
         # send a body.

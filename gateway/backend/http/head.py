@@ -1,7 +1,6 @@
 """The request line and headers that the server gets."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 
 from yarl import URL
 
@@ -25,32 +24,20 @@ class HeadWriter:
             for method in ("POST", "GET", "DELETE")
         }
         self._reserved = _FRAMING | {fold(name) for name in own}
-        self._layout = lru_cache(maxsize=64)(self._lay_out)
 
     def head(self, request: BackendRequest) -> bytes:
-        names, values = zip(*request.headers, strict=True) if request.headers else ((), ())
-        # `isprintable` is the quick answer for all but tabs and raw bytes.
-        if not ((text := "".join(values)).isprintable() or is_value(text)):
-            raise _invalid_header()
-        lines = self._layout(names).format(*values)
+        try:
+            lines = request.headers.as_lines(self._reserved)
+        except ValueError:
+            message = "A request header holds characters that HTTP forbids."
+            raise BackendError(message, status=400) from None
         if request.body or request.method == "POST":
-            lines += f"content-length: {len(request.body)}\r\n"
-        return b"%b%b%b\r\n" % (
-            self._openings[request.method],
-            request.credentials.header_lines,
-            lines.encode("utf-8", "surrogateescape"),
+            lines = f"{lines}content-length: {len(request.body)}\r\n"
+        return b"".join(
+            (
+                self._openings[request.method],
+                request.credentials.header_lines,
+                lines.encode("utf-8", "surrogateescape"),
+                b"\r\n",
+            )
         )
-
-    def _lay_out(self, names: tuple[str, ...]) -> str:
-        """Their lines, with a numbered gap for each value. No valid name holds a brace."""
-        if not all(map(is_name, names)):
-            raise _invalid_header()
-        return "".join(
-            f"{name}: {{{position}}}\r\n"
-            for position, name in enumerate(names)
-            if fold(name) not in self._reserved
-        )
-
-
-def _invalid_header() -> BackendError:
-    return BackendError("A request header holds characters that HTTP forbids.", status=400)

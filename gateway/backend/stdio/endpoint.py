@@ -9,12 +9,13 @@ import secrets
 import time
 from collections.abc import Awaitable
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError, BackendRequest, Credentials, Reply
 from gateway.backend.reply import BufferedReply
 from gateway.backend.stdio import messages
 from gateway.backend.stdio.bridge import Bridge
 from gateway.backend.stdio.environment import covers, identity_variables
-from gateway.backend.stdio.exchange import Exchange
+from gateway.backend.stdio.exchange import AS_JSON, Exchange
 from gateway.backend.stdio.messages import Message, Refusal
 from gateway.backend.stdio.slots import Slots
 from gateway.clock import Clock
@@ -51,7 +52,7 @@ class StdioBackend:
         session_id = dict(request.headers).get("mcp-session-id")
         if session_id is None:
             reply = _whole(405, error_reply(None, INVALID_REQUEST, _NO_SESSION))
-            reply.headers.append(("allow", "POST"))
+            reply.headers = reply.headers.replacing("allow", "POST")
             return reply
         bridge = self._session(request.credentials, session_id)
         if request.method == "GET":
@@ -98,7 +99,7 @@ class StdioBackend:
         exchange = bridge.ask([request], streams=False)
         reply = await _opening_reply(bridge, exchange)
         if bridge.has_served:
-            reply.headers.append(("mcp-session-id", session_id))
+            reply.headers = reply.headers.replacing("mcp-session-id", session_id)
         return reply
 
     def _sessionless(
@@ -152,7 +153,7 @@ def _status(response: Message) -> int:
 
 def _whole(status: int, message: Message | None = None) -> BufferedReply:
     reply = BufferedReply(None, asyncio.get_running_loop())
-    reply.begin(status, [("content-type", "application/json")] if message else [])
+    reply.begin(status, AS_JSON if message else Fields.of([]))
     if message:
         reply.feed(messages.encode(message))
     return reply

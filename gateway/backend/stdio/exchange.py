@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError
 from gateway.backend.reply import BufferedReply
 from gateway.backend.stdio.messages import Message, encode
@@ -12,6 +13,9 @@ WINDOW = 256 * 1024
 
 PATIENCE_SECONDS = 5.0
 """A slower answer comes as an event stream, which can be kept alive through proxies."""
+
+AS_JSON = Fields.of([("content-type", "application/json")])
+_AS_EVENTS = Fields.of([("content-type", "text/event-stream"), ("cache-control", "no-cache")])
 
 
 class Exchange:
@@ -34,9 +38,7 @@ class Exchange:
 
     def open_stream(self) -> None:
         if not self.reply.status:
-            self.reply.begin(
-                200, [("content-type", "text/event-stream"), ("cache-control", "no-cache")]
-            )
+            self.reply.begin(200, _AS_EVENTS)
 
     def emit(self, message: Message) -> None:
         self.open_stream()
@@ -48,7 +50,7 @@ class Exchange:
         if self.reply.status:
             self.emit(response)
         else:
-            self.reply.begin(self._status_of(response), [("content-type", "application/json")])
+            self.reply.begin(self._status_of(response), AS_JSON)
             self.reply.feed(encode(response))
         self.settle()
 

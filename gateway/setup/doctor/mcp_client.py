@@ -4,6 +4,7 @@ import itertools
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 
+from gateway.backend.fields import Fields
 from gateway.backend.protocol import Backend, BackendRequest, Credentials, Reply
 from gateway.backend.stdio import messages
 from gateway.backend.stdio.messages import Message
@@ -109,8 +110,8 @@ class McpClient:
         usual = {"accept": "application/json, text/event-stream"}
         if body:
             usual["content-type"] = "application/json"
-        request = BackendRequest(method, list((usual | headers).items()), body, self._credentials)
-        return await self._backend.send(request)
+        fields = Fields.of((usual | headers).items())
+        return await self._backend.send(BackendRequest(method, fields, body, self._credentials))
 
 
 def _names_in(page: Message) -> list[str]:
@@ -123,7 +124,7 @@ def _names_in(page: Message) -> list[str]:
 
 async def _answer_in(reply: Reply, request_id: object) -> Message:
     """Empty if there is none. A stream is read only up to it, since a server may hold it open."""
-    if dict(reply.headers).get("content-type", "").lower().startswith("text/event-stream"):
+    if reply.headers.get("content-type").lower().startswith("text/event-stream"):
         async for data in _events(reply):
             for message in messages.parse_line(data):
                 if "method" not in message and message["id"] == request_id:
