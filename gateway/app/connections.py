@@ -2,7 +2,7 @@
 
 aiohttp puts no deadline on a request's head, and no useful bound on its size. Its shutdown stops
 reading, which starves an upload under way. `Connection` makes up for both, and sends small replies
-in bursts. It is the one place that reads aiohttp's private state.
+in bursts. It and its base class are the only code that reads aiohttp's private state.
 """
 
 import asyncio
@@ -149,11 +149,11 @@ class Connection(RequestLoop):
 
     def _goes_idle_after(self, request: web.BaseRequest) -> bool:
         """Then nothing can be written, or closed, ahead of a reply that waits for the burst."""
+        head = request._message
         return (
-            request.keep_alive
-            and request.version == HttpVersion11
+            head.version == HttpVersion11
             and request.content.at_eof()
-            and not (self._messages or self._upgraded or self.writing_paused)
+            and not (head.should_close or self._messages or self._upgraded or self._paused)
             and not self._all.is_draining
         )
 

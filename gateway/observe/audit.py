@@ -43,8 +43,8 @@ class Audit:
             ) from None
         self._clock = clock
         self._metrics = metrics
-        self._second = -1
-        self._second_text = ""
+        self._second = self._millisecond = -1
+        self._second_text = self._opening = ""
         self._lost = 0
         self._next_warning = 0.0
         self._known_outcome = lru_cache(maxsize=1024)(_outcome)
@@ -81,22 +81,27 @@ class Audit:
         seconds: float,
     ) -> None:
         """Record an MCP call. This is the hot path, so the line is joined from cached parts."""
-        second, millisecond = divmod(int(self._clock() * 1000), 1000)
-        if second != self._second:
-            self._second, self._second_text = second, timestamp(second).removesuffix("000Z")
+        if (millisecond := int(self._clock() * 1000)) != self._millisecond:
+            self._open_lines_with(millisecond)
         # The cache holds its keys, and a client chooses how long these are.
         small = len(method or "") + len(name or "") + len(reason or "") < 1000
         outcome = (self._known_outcome if small else _outcome)(method, name, decision, reason)
         self._writer.put(
-            f'{{"time":"{self._second_text}{millisecond:03}Z","event":"mcp.call",'
-            f'"request_id":{quoted(request_id.get())}{caller_fields}{outcome},'
-            f'"status":{status:d},"duration_ms":{seconds * 1000:.2f}}}\n'
+            f'{self._opening}"request_id":{quoted(request_id.get())}{caller_fields}{outcome},'
+            f'"status":{status},"duration_ms":{seconds * 1000:.2f}}}\n'
         )
 
     def close(self, seconds: float = 3) -> None:
         """Write what is queued. Lines that the output has not taken in time count as lost."""
         self._next_warning = 0.0
         self._writer.close(seconds)
+
+    def _open_lines_with(self, millisecond: int) -> None:
+        self._millisecond = millisecond
+        second, fraction = divmod(millisecond, 1000)
+        if second != self._second:
+            self._second, self._second_text = second, timestamp(second).removesuffix("000Z")
+        self._opening = f'{{"time":"{self._second_text}{fraction:03}Z","event":"mcp.call",'
 
     def _line(self, event: str, fields: dict[str, object]) -> str:
         return json_line({"time": timestamp(self._clock()), "event": event, **fields})

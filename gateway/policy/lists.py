@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from operator import attrgetter
 from typing import Any
 
 import jiter
@@ -19,7 +18,6 @@ _LINE_SEPARATORS = "\x85\u2028\u2029"
 _LIST_MEMBER = re.compile(
     rb'"(?:%s)"\s*:\s*\[' % "|".join(each.member for each in methods.LISTS.values()).encode()
 )
-_METHOD_OF = attrgetter("method")
 
 
 class Unfilterable(Exception):
@@ -27,7 +25,10 @@ class Unfilterable(Exception):
 
 
 def may_return_list(messages: Iterable[Message]) -> bool:
-    return not methods.LISTS.keys().isdisjoint(map(_METHOD_OF, messages))
+    for message in messages:  # noqa: SIM110  # `any` is slower, and each call comes here
+        if message.method in methods.LISTS:
+            return True
+    return False
 
 
 def refuse_if_list(start: bytes, *, expected: bool) -> None:

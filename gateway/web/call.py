@@ -7,6 +7,7 @@ from functools import partial
 from time import perf_counter
 
 from aiohttp import web
+from multidict import MultiMapping
 
 from gateway.backend.protocol import Backend, BackendError, BackendRequest
 from gateway.config.values import Rate
@@ -37,6 +38,8 @@ _FAILURES = (BackendError, Unfilterable, Unavailable, InvalidToken)
 @dataclass(slots=True)
 class _Call:
     request: web.BaseRequest
+    method: str
+    headers: MultiMapping[str]
     admission: Admission
     user: str
     cors_headers: dict[str, str]
@@ -106,7 +109,10 @@ class McpEndpoint:
             admission = self.admissions.vouched_for(token) or await self.admissions.admit(token)
         except (InvalidToken, Unavailable) as error:
             return self.errors.reply(error, None)
-        call = _Call(request, admission, admission.caller.identity.subject, cors_headers, started)
+        user = admission.caller.identity.subject
+        call = _Call(
+            request, request.method, request.headers, admission, user, cors_headers, started
+        )
         return await (self._traced(call, self.tracing) if self.tracing else self._serve(call))
 
     async def _serve(self, call: _Call) -> web.StreamResponse:
@@ -142,7 +148,7 @@ class McpEndpoint:
         await self.limiter.take("calls", call.admission.limit_key, self.rate)
 
     def _read_at_once(self, call: _Call) -> bool:
-        if call.request.method != "POST":  # Any other body is never read, so it is never forwarded.
+        if call.method != "POST":  # Any other body is never read, so it is never forwarded.
             return True
         if (body := arrived_body(call.request, self.largest_body)) is None:
             return False
@@ -157,9 +163,9 @@ class McpEndpoint:
         call.admission = await self.open_calls.admissions_of(self.path).admit(call.admission.token)
 
     def _parse(self, call: _Call) -> None:
-        if call.request.method == "POST":
-            call.messages = parse(call.body, call.request.headers)
-        elif call.request.method not in _METHODS:
+        if call.method == "POST":
+            call.messages = parse(call.body, call.headers)
+        elif call.method not in _METHODS:
             raise BadMessage(f"Use {', '.join(_METHODS)}.", status=405)
 
     def _hold(self, call: _Call, size: int) -> None:
@@ -171,11 +177,11 @@ class McpEndpoint:
 
     async def _forward(self, call: _Call) -> web.StreamResponse:
         """Relay the reply for as long as the token stands. The watcher cancels this task if not."""
-        request, task = call.request, asyncio.current_task()
+        task = asyncio.current_task(self.open_calls.loop)
         assert task is not None
         for message in call.messages:
             message.forget_params()
-        watched = OpenCall(self.path, call.admission, task, request.method, call.messages)
+        watched = OpenCall(self.path, call.admission, task, call.method, call.messages)
         self.open_calls.calls.add(watched)
         try:
             return await self._exchange(call, watched)
@@ -192,13 +198,13 @@ class McpEndpoint:
         return await call.relay.break_off(self.errors.last_message(failure, call.id))
 
     async def _exchange(self, call: _Call, watched: OpenCall) -> web.StreamResponse:
-        request, admission, subject = call.request, call.admission, call.user
-        sent_headers = headers.to_server(request.headers, self.sessions, subject)
+        admission, subject = call.admission, call.user
+        sent_headers = headers.to_server(call.headers, self.sessions, subject)
         if call.traceparent:
             sent_headers = sent_headers.replacing("traceparent", call.traceparent)
         credentials = self.credentials.kept(admission) or await self.credentials.renew(admission)
         reply = await self.backend.send(
-            BackendRequest(request.method, sent_headers, call.body, credentials)
+            BackendRequest(call.method, sent_headers, call.body, credentials)
         )
         try:
             check_status(reply)
@@ -208,7 +214,8 @@ class McpEndpoint:
             lists = self._list_filter(call, watched)
             if not lists and (response := at_once(reply, reply_headers)) is not None:
                 return response
-            call.relay = Relay(request, self.metrics, partial(self.open_calls.holding, watched))
+            holding = partial(self.open_calls.holding, watched)
+            call.relay = Relay(call.request, self.metrics, holding)
             return await call.relay.run(reply, reply_headers, lists)
         finally:
             reply.close()  # Before the reply's end, this passes a cancellation on.
@@ -218,8 +225,8 @@ class McpEndpoint:
             return None
         # A resumed GET stream can replay the reply to an earlier POST. And within a session, a
         # call that reuses the id of a pending list can be sent that list.
-        expected = call.request.method == "GET" or may_return_list(call.messages)
-        if not expected and headers.SESSION not in call.request.headers:
+        expected = call.method == "GET" or may_return_list(call.messages)
+        if not expected and headers.SESSION not in call.headers:
             return None
         # In a batch, one large reply could carry such a list past the end of what is looked at.
         expected |= len(call.messages) > 1
@@ -231,14 +238,14 @@ class McpEndpoint:
         verdict = "allow" if decision and decision.allowed else "deny"
         reason = decision.reason if decision else "it was never judged"
         for message in call.messages or [None]:
-            method = message.method if message else call.request.method
+            method = message.method if message else call.method
             name = message.name if message else None
             self.audit.call(caller, method, name, verdict, reason, status, seconds)
             self.metrics.call(self.path, method, verdict, status, seconds)
 
     async def _traced(self, call: _Call, tracing: Tracing) -> web.StreamResponse:
-        name = f"{call.request.method} {self.path}"
-        with tracing.span(name, call.request.headers.get("traceparent")) as span:
+        name = f"{call.method} {self.path}"
+        with tracing.span(name, call.headers.get("traceparent")) as span:
             call.traceparent = span.traceparent
             response = await self._serve(call)
             span.set("mcp.method.name", call.messages[0].method if call.messages else None)

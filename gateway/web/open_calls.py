@@ -51,6 +51,7 @@ class OpenCall:
 class OpenCalls:
     def __init__(self, notices: Notices, background: Background, clock: Clock) -> None:
         self.calls: set[OpenCall] = set()
+        self.loop = asyncio.get_running_loop()  # Python 3.11 makes a system call to find it.
         self._notices = notices
         self._background = background
         self._clock = clock

@@ -11,7 +11,7 @@ class Uploads:
 
     def hold(self, user: str, size: int, largest_body: int) -> None:
         held = self._held.get(user, 0) + size
-        if held > max(_BYTES_PER_USER, largest_body):
+        if held > _BYTES_PER_USER and held > largest_body:
             raise RateLimited(1)
         self._held[user] = held
 

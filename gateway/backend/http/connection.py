@@ -32,6 +32,14 @@ def _read_names(*raw_names: bytes) -> tuple[tuple[str, ...], bool]:
     return names, not _FRAMING.isdisjoint(names)
 
 
+def _read_values(raw_values: list[bytes]) -> tuple[str, ...]:
+    try:
+        return tuple(map(bytes.decode, map(bytes.rstrip, raw_values)))
+    except UnicodeDecodeError:
+        # Not escaped: aiohttp leaves such bytes out, and would send what no check has seen.
+        return tuple(value.rstrip().decode(errors="replace") for value in raw_values)
+
+
 def _check_codings(headers: Fields) -> None:
     for coding in headers.getall("transfer-encoding"):
         if coding.lower() != "chunked":
@@ -182,9 +190,7 @@ class Connection(asyncio.Protocol):
         if status < 200 or self._reply is None:
             return
         names, self._framed = _read_names(*self._headers[::2])
-        # Not escaped: aiohttp leaves such bytes out, and would send what no check has seen.
-        values = [value.decode("utf-8", "replace").rstrip(" \t") for value in self._headers[1::2]]
-        headers = Fields(names, tuple(values))
+        headers = Fields(names, _read_values(self._headers[1::2]))
         if "transfer-encoding" in names:
             _check_codings(headers)
         # The next request must start where both sides think this exchange ended. A refusal may
