@@ -14,6 +14,7 @@ function init(args)
       ["Content-Type"] = "application/json",
       ["Accept"] = "application/json, text/event-stream",
       ["MCP-Protocol-Version"] = "2025-11-25",
+      ["Mcp-Session-Id"] = args[4],
     }
     table.insert(requests, wrk.format("POST", "/mcp", headers, args[2]))
   end

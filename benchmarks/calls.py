@@ -13,7 +13,7 @@ from typing import NamedTuple
 from benchmarks import peers
 from benchmarks.gateways import Setup
 from benchmarks.processes import LOAD_CORE, Program
-from benchmarks.stage import CALL, REPLY
+from benchmarks.stage import CALL, EVENT, REPLY
 from benchmarks.turns import turn_about
 from tests.support.redis import RedisServer
 
@@ -31,14 +31,15 @@ class Run:
     p99_us: int
 
 
-def load(stage, program, tokens, seconds, connections=32):
+def load(stage, program, tokens, seconds, connections=32, session=None):
+    """In a session, the reply is an event stream."""
     wrk = ["taskset", "-c", str(LOAD_CORE), "wrk", "-t1", f"-c{connections}", f"-d{seconds}s"]
     script = ["--timeout=20s", "-s", Path(__file__).with_suffix(".lua")]
     arguments = [
         f"http://127.0.0.1:{program.port}",
         stage.file(".txt", "\n".join(tokens)),
         CALL,
-        REPLY,
+        *((EVENT, session) if session else (REPLY,)),
     ]
     before = program.cpu_seconds
     report = subprocess.run([*wrk, *script, *arguments], capture_output=True, text=True, check=True)
@@ -95,6 +96,14 @@ def _gateway(stack, stage, setup):
     return Contender(program, partial(_audited_load, stage, program, setup))
 
 
+def _gateway_in_a_session(stack, stage):
+    setup = Setup(stage, path="/events")
+    program = stack.enter_context(setup.serving())
+    in_a_session = partial(load, stage, program, setup.tokens, session=setup.new_session())
+    in_a_session(2)
+    return Contender(program, in_a_session)
+
+
 def cpu_per_call(stage):
     with ExitStack() as stack:
         redis = stack.enter_context(RedisServer(stage.directory / "redis"))
@@ -103,10 +112,12 @@ def cpu_per_call(stage):
         one = _gateway(stack, stage, Setup(stage))
         many_rules = _gateway(stack, stage, Setup(stage, rules=1000))
         on_redis = _gateway(stack, stage, Setup(stage, store=redis.url))
+        in_a_session = _gateway_in_a_session(stack, stage)
         yield "HAProxy `jwt_verify`, against Envoy", _compared(haproxy, envoy), ""
         yield "Gateway, against Envoy `jwt_authn`", _compared(one, envoy), "1.5 x"
         yield "1,000 rules, against three", _compared(many_rules, one), "1.2 x"
         yield "Redis, against SQLite", _compared(on_redis, one), "1.2 x"
+        yield "In a session, with an event as the reply", _compared(in_a_session, one), ""
 
 
 def _compared(contender, base):

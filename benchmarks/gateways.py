@@ -5,11 +5,11 @@ import json
 import sys
 import time
 from collections import deque
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 
 from benchmarks.processes import MEASURED_CORE
-from benchmarks.stage import AUDIENCE
+from benchmarks.stage import AUDIENCE, CALL
 from gateway.app.resources import opened
 from gateway.config.loader import load_settings
 from gateway.identity import Identity, Permissions
@@ -22,11 +22,13 @@ from tests.support.tools import free_port
 class Setup:
     """Settings and a seeded store, from which a gateway can be started."""
 
-    def __init__(self, stage, *, tokens=1, grants=1, rules=3, server_port=None, store=None):
+    def __init__(
+        self, stage, *, tokens=1, grants=1, rules=3, server_port=None, path="/mcp", store=None
+    ):
         self._stage, self._port = stage, free_port()
         misses = [{"tools": [f"other{number}_*"], "deny": True} for number in range(rules - 1)]
         server = {
-            "url": f"http://127.0.0.1:{server_port or stage.port}/mcp",
+            "url": f"http://127.0.0.1:{server_port or stage.port}{path}",
             "rules": [*misses, {"tools": ["search"], "scopes": ["read"]}],
         }
         provider = {"issuer": stage.issuer, "client_id": "gateway", "client_secret": "secret"}
@@ -58,6 +60,12 @@ class Setup:
                 assert time.monotonic() < deadline, "the gateway did not become ready"
                 time.sleep(0.005)
             yield program
+
+    def new_session(self):
+        headers = {"Authorization": f"Bearer {self.tokens[0]}", "Content-Type": "application/json"}
+        with closing(HTTPConnection("127.0.0.1", self._port, timeout=30)) as connection:
+            connection.request("POST", "/mcp", CALL, headers)
+            return connection.getresponse().headers["Mcp-Session-Id"]
 
     def _is_ready(self):
         connection = HTTPConnection("127.0.0.1", self._port, timeout=30)

@@ -16,6 +16,7 @@ AUDIENCE = "https://mcp.example.com/mcp"
 _PARAMS = '{"name":"search","arguments":{"q":"a"}}'
 CALL = f'{{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{_PARAMS}}}'
 REPLY = '{"jsonrpc":"2.0","id":1,"result":{"content":[{"type":"text","text":"ok"}]}}'
+EVENT = f"event: message\ndata: {REPLY}\n\n"
 
 
 class Stage:
@@ -54,6 +55,10 @@ class Stage:
               server {{
                 listen 127.0.0.1:{self.port};
                 location = /mcp {{ return 200 '{REPLY}'; }}
+                location = /events {{
+                  default_type text/event-stream; add_header Mcp-Session-Id {secrets.token_hex()};
+                  return 200 '{EVENT}';
+                }}
                 location = /jwks {{ return 200 '{self.jwks}'; }}
                 location /.well-known/ {{ return 200 '{json.dumps(discovery)}'; }}
               }}
