@@ -8,11 +8,9 @@ from aiohttp import web
 
 from tests.support.certificates import make_certificate
 from tests.support.rig import eventually
-from tests.support.wire import PROBE, call_body, call_head
+from tests.support.wire import PROBE, call
 
-
-def call(token, *more_headers):
-    return call_head(token, len(call_body()), *more_headers) + call_body()
+pytestmark = pytest.mark.usefixtures("either_loop")
 
 
 async def test_pipelined_calls_are_answered_in_order(rig, connect):

@@ -27,6 +27,10 @@ def call_body(padding=0):
     return json.dumps(rpc(params={"name": "whoami", "arguments": {"x": "x" * padding}})).encode()
 
 
+def call(token, *more_headers):
+    return call_head(token, len(call_body()), *more_headers) + call_body()
+
+
 class Wire:
     def __init__(self, reader, writer):
         self._reader = reader

@@ -1,0 +1,103 @@
+"""A load balancer sends many users' requests down one connection. None may affect the next."""
+
+import asyncio
+import gc
+
+from aiohttp import web
+
+from gateway.app import connections, request_loop
+from gateway.web.whole_response import WholeResponse
+from tests.support.rig import eventually
+from tests.support.wire import PROBE, call, call_head
+
+
+def hold_replies(rig):
+    """The server answers once the returned event is set."""
+    released = asyncio.Event()
+
+    async def answer(_):
+        await released.wait()
+        return web.json_response({})
+
+    rig.server.handler = answer
+    return released
+
+
+async def test_each_request_has_its_own_id_and_caller(either_loop, rig, connect):
+    wire, heads = await connect(rig.url), []
+    for user in ("a", "b"):
+        await wire.send(call(rig.direct_token(sub=user)))
+        heads.append(await wire.reply())
+    received = [request.headers for request in rig.server.requests]
+    assert [headers["X-Auth-Subject"] for headers in received] == ["a", "b"]
+    assert received[0]["X-Request-Id"] != received[1]["X-Request-Id"]
+    for head, headers in zip(heads, received, strict=True):
+        assert head.count("x-request-id") == 1
+        assert f"x-request-id: {headers['X-Request-Id']}\r\n" in head
+
+
+async def test_a_revoked_call_leaves_the_connection_fit_for_the_next(either_loop, rig, connect):
+    released, wire = hold_replies(rig), await connect(rig.url)
+    for _ in range(2):
+        tokens = await rig.sign_in()
+        rig.server.requests.clear()
+        await wire.send(call(tokens["access_token"]))
+        await eventually(lambda: rig.server.requests)
+        await rig.revoke(tokens["refresh_token"])
+        assert await wire.status() == 401
+    released.set()
+    await wire.send(call(rig.direct_token()))
+    assert await wire.status() == 200
+
+
+async def test_a_request_sent_during_a_call_does_not_overtake_it(either_loop, rig, connect):
+    released = hold_replies(rig)
+    wire = await connect(rig.url, call(rig.direct_token()))
+    await eventually(lambda: rig.server.requests)
+    await wire.send(b"GET /no HTTP/1.1\r\nHost: localhost\r\n\r\n")
+    await rig.request("GET", "/healthz")  # By now the gateway has read it.
+    released.set()
+    assert [await wire.status(), await wire.status()] == [200, 404]
+
+
+async def test_a_refused_body_is_not_taken_for_a_request(either_loop, rig, connect):
+    body = call(rig.direct_token()) + b"x" * 1_000_000
+    wire = await connect(rig.url, call_head("forged", len(body)))
+    assert await wire.status() == 401
+    await wire.send(body + PROBE)
+    assert await wire.status() == 200
+    assert not rig.server.requests
+
+
+async def test_a_refused_body_that_never_ends_closes_the_connection(rig, connect, monkeypatch):
+    monkeypatch.setattr(request_loop, "_DISCARD_SECONDS", 0.1)
+    wire = await connect(rig.url, call_head("forged", 100) + b"x")
+    assert await wire.status() == 401
+    assert await wire.until_closed() == b""
+
+
+async def test_a_malformed_request_after_a_good_one_gets_400(either_loop, rig, connect):
+    wire = await connect(rig.url, call(rig.direct_token()))
+    assert await wire.status() == 200
+    await wire.send(b"\x00\r\n\r\n")
+    assert b" 400 " in await wire.until_closed()
+
+
+async def test_a_connection_that_idles_after_a_long_call_is_closed(
+    either_loop, rig, connect, monkeypatch
+):
+    monkeypatch.setattr(connections, "_IDLE_SECONDS", 1)
+    released, request = hold_replies(rig), call(rig.direct_token())
+    wire = await connect(rig.url, request)
+    await (await connect(rig.url, PROBE)).until_closed()  # The idle time has passed.
+    released.set()
+    assert await wire.status() == 200
+    assert await wire.until_closed() == b""
+
+
+async def test_an_idle_connection_does_not_hold_its_last_reply(rig, connect):
+    wire = await connect(rig.url, call(rig.direct_token()))
+    assert await wire.status() == 200
+    gc.collect()
+    is_held = any(type(each) is WholeResponse for each in gc.get_objects())
+    assert not is_held or not request_loop.KNOWS_AIOHTTP
