@@ -124,7 +124,7 @@ class Relay:
     async def _events(
         self, reply: Reply, headers: Fields, events: EventFilter | None
     ) -> web.StreamResponse:
-        if headers.get("x-accel-buffering") != "no":
+        if headers.getall("x-accel-buffering") != ("no",):
             headers = headers.replacing("x-accel-buffering", "no")
         if (whole := reply.whole()) is not None:
             body = events.feed(whole) if events else whole

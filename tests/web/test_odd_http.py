@@ -56,6 +56,8 @@ async def test_no_odd_reply_is_a_500(answered):
         (b"204 No Content\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n0\r\n\r\n", 204),
         (b"304 Not Modified\r\nContent-Length: 2\r\n\r\n{}", 502),
         (b"407 Proxy\r\n\r\n", 502),
+        (b"200 OK\r\n%b\r\n{}" % (b"A: 1\r\n" * 100), 200),
+        (b"200 OK\r\n%b\r\n{}" % (b"A: 1\r\n" * 128), 502),
         (b"599 Odd\r\n\r\n{}", 599),
     ]:
         assert (await answered(reply)).status == status, reply
@@ -105,6 +107,12 @@ async def test_each_value_of_the_servers_repeated_header_reaches_the_client(answ
     reply = await answered(b"200 OK\r\nLink: 1\r\nServer: a\r\nServer: b\r\nlink: 2\r\n\r\n{}")
     assert reply.headers.getall("Link") == ["1", "2"]
     assert reply.headers.getall("Server") == ["mcp-sso-gateway"]
+
+
+async def test_the_server_cannot_have_a_proxy_buffer_its_events(answered):
+    buffering = b"X-Accel-Buffering: no\r\nX-Accel-Buffering: yes\r\n"
+    reply = await answered(b"200 OK\r\nContent-Type: text/event-stream\r\n%b\r\n" % buffering)
+    assert reply.headers.getall("X-Accel-Buffering") == ["no"]
 
 
 async def test_head_is_challenged_and_then_refused(rig):

@@ -13,6 +13,8 @@ from gateway.backend.reply import BufferedReply
 from gateway.burst import Burst
 
 MAX_HEADER_BYTES = 64 * 1024
+MAX_HEADERS = 128
+"""As for a request. It bounds the caches that hold lists of names."""
 WINDOW = 128 * 1024
 """How much is written at once, and how much unread reply stops the reading."""
 
@@ -187,6 +189,8 @@ class Connection(asyncio.Protocol):
         # What has been read is an upper bound, so the headers seldom need to be added up.
         if self._since_body > MAX_HEADER_BYTES and sum(map(len, self._headers)) > MAX_HEADER_BYTES:
             raise _Unacceptable("the reply's headers are too large")
+        if len(self._headers) > 2 * MAX_HEADERS:
+            raise _Unacceptable("the reply has too many headers")
         if status < 200 or self._reply is None:
             return
         names, self._framed = _read_names(*self._headers[::2])
