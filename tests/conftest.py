@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gateway.app import request_loop
 from tests.support.clock import MovableClock
 from tests.support.rig import Rig
 
@@ -28,6 +29,12 @@ def pytest_runtest_makereport():
 @pytest.fixture
 def clock():
     return MovableClock()
+
+
+@pytest.fixture(params=["the usual loop", "aiohttp's loop"])
+def either_loop(request, monkeypatch):
+    if request.param == "aiohttp's loop":
+        monkeypatch.setattr(request_loop, "KNOWS_AIOHTTP", False)
 
 
 @pytest.fixture

@@ -21,37 +21,42 @@ class RequestLoop(web.RequestHandler):
     __slots__ = ()
 
     async def start(self) -> None:
-        """From the first malformed, pipelined or upgrading request on, aiohttp's loop serves."""
-        if not KNOWS_AIOHTTP:
-            return await super().start()
+        try:
+            is_aiohttps_turn = not KNOWS_AIOHTTP or await self._serve_usual_requests()
+        except (ConnectionError, asyncio.CancelledError):
+            # The client has gone. A task that ended cancelled would keep the traceback, and with
+            # it the request's body, until the garbage collector came by.
+            is_aiohttps_turn = False
+        except Exception as error:
+            self.log_exception("Unhandled exception", exc_info=error)
+            is_aiohttps_turn = False
+        if is_aiohttps_turn:
+            await super().start()
+        else:
+            self.force_close()
+
+    async def _serve_usual_requests(self) -> bool:
+        """True at the first malformed, pipelined or upgrading request. False if it is to close."""
         loop, task, queue = self._loop, asyncio.current_task(), self._messages
         handler, parser = self._request_handler, self._parser
         assert task is not None and handler is not None and parser is not None
-        try:
-            while not (self._close or self._force_close):
-                if not queue:
-                    self._waiter = loop.create_future()
-                    await self._waiter
-                    self._waiter = None
-                head, body = queue[0]
-                if type(head) is not RawRequestMessage or len(queue) > 1 or self._upgraded:
-                    return await super().start()
-                queue.popleft()
-                parser.message_consumed()
-                request = web.BaseRequest(head, body, self, StreamWriter(self, loop), task, loop)
-                response, has_left = await self._handle_request(request, None, handler)
-                if has_left or not (body.is_eof() or await _discarded(body)):
-                    break
-                if not response.keep_alive:
-                    break
-                del head, body, request, response  # or an idle connection would hold on to them
-                self._put_off_closing()
-        except ConnectionError:
-            pass  # The client has gone.
-        except Exception as error:
-            self.log_exception("Unhandled exception", exc_info=error)
-        finally:
-            self.force_close()
+        while not (self._close or self._force_close):
+            if not queue:
+                self._waiter = loop.create_future()
+                await self._waiter
+                self._waiter = None
+            head, body = queue[0]
+            if type(head) is not RawRequestMessage or len(queue) > 1 or self._upgraded:
+                return True
+            queue.popleft()
+            parser.message_consumed()
+            request = web.BaseRequest(head, body, self, StreamWriter(self, loop), task, loop)
+            response, has_left = await self._handle_request(request, None, handler)
+            if has_left or not (body.is_eof() or await _discarded(body)) or not response.keep_alive:
+                break
+            del head, body, request, response  # or an idle connection would hold on to them
+            self._put_off_closing()
+        return False
 
     def _put_off_closing(self) -> None:
         when = self._next_keepalive_close_time = self._loop.time() + self._keepalive_timeout

@@ -36,6 +36,13 @@ async def test_each_request_has_its_own_id_and_caller(either_loop, rig, connect)
         assert f"x-request-id: {headers['X-Request-Id']}\r\n" in head
 
 
+async def test_a_connection_serves_more_requests_than_aiohttp_would_queue(rig, connect):
+    wire = await connect(rig.url)
+    for _ in range(100):
+        await wire.send(PROBE)
+        assert await wire.status() == 200
+
+
 async def test_a_revoked_call_leaves_the_connection_fit_for_the_next(either_loop, rig, connect):
     released, wire = hold_replies(rig), await connect(rig.url)
     for _ in range(2):
