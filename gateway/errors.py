@@ -47,3 +47,13 @@ class InvalidToken(Exception):
 
 class OperatorError(Exception):
     """Something only the operator can mend. The message is printed as it is, with no traceback."""
+
+
+def drop_tracebacks(error: BaseException | None) -> None:
+    """For an error that ends a call. Its frames hold the call's body and reply, often in a cycle.
+
+    Only the garbage collector would free that, and it counts objects and not bytes.
+    """
+    while error is not None:
+        error.__traceback__ = None
+        error = error.__context__

@@ -128,6 +128,8 @@ class Connection(RequestLoop):
         message: str | None = None,
     ) -> web.StreamResponse:
         """aiohttp's own reply would quote the malformed bytes, and name its version."""
+        if isinstance(exc, ConnectionError) and self._socket.is_closing():
+            raise ConnectionResetError from None  # A hang-up is no error to log.
         this_request = begin_request()
         response = super().handle_error(request, status, exc, HTTPStatus(status).phrase)
         response.headers.update({"X-Request-Id": this_request, "Server": SERVER_NAME})

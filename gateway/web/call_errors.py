@@ -6,7 +6,7 @@ import structlog
 from aiohttp import web
 
 from gateway.backend.protocol import BackendError
-from gateway.errors import InvalidToken, OAuthError, RateLimited, Unavailable
+from gateway.errors import InvalidToken, OAuthError, RateLimited, Unavailable, drop_tracebacks
 from gateway.jsonrpc import (
     INTERNAL_ERROR,
     INVALID_REQUEST,
@@ -54,7 +54,7 @@ class CallErrors:
         )
 
     def reply(self, error: Exception, request_id: RequestId) -> web.Response:
-        _drop_tracebacks(error)
+        drop_tracebacks(error)
         match error:
             case InvalidToken():
                 return self._invalid_token(error)
@@ -76,7 +76,7 @@ class CallErrors:
 
     def last_message(self, error: Exception, request_id: RequestId) -> object | None:
         """For a stream that breaks off, so that the client does not wait for its reply in vain."""
-        _drop_tracebacks(error)
+        drop_tracebacks(error)
         message = error.description if isinstance(error, OAuthError) else self._report(error)
         return None if request_id is None else error_reply(request_id, INTERNAL_ERROR, message)
 
@@ -106,10 +106,3 @@ class CallErrors:
 
     def _record_refusal(self, reason: str) -> None:
         self.audit.record("mcp.refused", server=self.server_path, decision="deny", reason=reason)
-
-
-def _drop_tracebacks(error: BaseException | None) -> None:
-    """Their frames hold the request's body, often in a cycle that only the collector would free."""
-    while error is not None:
-        error.__traceback__ = None
-        error = error.__context__

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import structlog
 from aiohttp import web
 
+from gateway.errors import drop_tracebacks
 from gateway.observe.logs import request_id
 from gateway.observe.metrics import Metrics
 from gateway.web.cors import Cors
@@ -38,10 +39,12 @@ class Router:
         handler = self.probes.get(path) or self._route(request, path)
         try:
             response = await handler(request)
-        except ConnectionError:
+        except ConnectionError as error:
+            drop_tracebacks(error)
             raise  # The client has gone.
-        except Exception:
+        except Exception as error:
             log.exception("request.crashed")
+            drop_tracebacks(error)
             if request.writer.output_size:
                 raise ConnectionAbortedError from None
             response = oauth_error("server_error", "The gateway failed. See its log.", 500)

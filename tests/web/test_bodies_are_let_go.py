@@ -5,14 +5,19 @@ The garbage collector counts objects and not bytes, so it may come gigabytes lat
 
 import asyncio
 import gc
+import json
 import sys
 import tracemalloc
 
 import pytest
 from aiohttp import web
 
+from gateway.backend.stdio.process import Process
+from gateway.config.models.servers import ServerSettings
 from gateway.errors import Unavailable
-from tests.support.rig import eventually
+from gateway.oauth.server_credentials import ServerCredentials
+from gateway.web import relay
+from tests.support.rig import eventually, rpc
 from tests.support.tools import free_port
 from tests.support.wire import Wire, call_body, call_head
 
@@ -20,7 +25,7 @@ SIZE = 1_000_000
 BODY = call_body(SIZE)
 READERS = [
     tracemalloc.Filter(True, f"*/{file}.py")
-    for file in ("gateway/web/reading", "gateway/policy/strict_json", "json/decoder")
+    for file in ("web/reading", "policy/strict_json", "stdio/process", "json/decoder")
 ]
 
 
@@ -67,6 +72,20 @@ async def test_after_a_hang_up_during_the_call(rig):
     assert await is_let_go()
 
 
+async def test_after_a_hang_up_that_a_write_finds(rig, monkeypatch, caplog):
+    async def write_too_late(stream, _):
+        await asyncio.sleep(0)
+        stream._req.transport.abort()
+        await write_in_slices(stream, b"data: {}\n\n")
+
+    write_in_slices = relay._write_in_slices
+    monkeypatch.setattr(relay, "_write_in_slices", write_too_late)
+    rig.server.handler = rig.server.hold_stream
+    await (await sending(rig)).until_closed()
+    assert await is_let_go()
+    assert "Error handling request" not in caplog.text
+
+
 async def hang_up(request):
     request.transport.abort()
     return web.Response()
@@ -100,10 +119,43 @@ async def test_when_the_server_cannot_be_reached(start_rig):
     assert await is_let_go()
 
 
-async def test_when_a_stdio_server_dies_of_it(start_rig):
-    rig = await start_rig(servers=[{"url": None, "command": [sys.executable, "-c", "input()"]}])
-    wire = await sending(rig, body=BODY.replace(b"tools/call", b"initialize"))
-    assert await wire.status() == 502
+def stdio(program):
+    return [{"url": None, "command": [sys.executable, "-c", program]}]
+
+
+@pytest.mark.parametrize("method, status", [("initialize", 502), ("server/discover", 400)])
+async def test_when_a_stdio_server_dies_of_it(start_rig, method, status):
+    rig = await start_rig(servers=stdio("input()"))
+    meta = {"io.modelcontextprotocol/protocolVersion": "2026-07-28"}
+    body = json.dumps(rpc(method, {"_meta": meta, "x": "x" * SIZE})).encode()
+    wire = await sending(rig, body=body)
+    assert await wire.status() == status
+    assert await is_let_go()
+
+
+async def test_an_idle_stdio_server_does_not_hold_its_last_reply(start_rig):
+    reply = f"{{'jsonrpc': '2.0', 'id': 1, 'result': {{'x': 'x' * {SIZE}}}}}"
+    program = f"import json; input(); print(json.dumps({reply}), flush=True); input()"
+    rig = await start_rig(servers=stdio(program))
+    wire = await sending(rig, body=json.dumps(rpc("initialize")).encode())
+    assert await wire.status() == 200
+    assert await is_let_go()
+
+
+def test_a_stdio_server_that_is_stopped_before_its_start_holds_no_input():
+    process = Process(ServerSettings(command=["never-run"]), {})
+    process.write(BODY)
+    process.stop()
+    assert process.unread_input == 0
+
+
+async def test_after_a_crash(rig, monkeypatch):
+    async def crash(*_):
+        raise ValueError
+
+    monkeypatch.setattr(ServerCredentials, "_build", crash)
+    wire = await sending(rig)
+    assert await wire.status() == 500
     assert await is_let_go()
 
 

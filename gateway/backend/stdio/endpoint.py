@@ -20,6 +20,7 @@ from gateway.backend.stdio.messages import Message, Refusal
 from gateway.backend.stdio.slots import Slots
 from gateway.clock import Clock
 from gateway.config.models.servers import ServerSettings
+from gateway.errors import drop_tracebacks
 from gateway.jsonrpc import (
     INTERNAL_ERROR,
     INVALID_REQUEST,
@@ -126,6 +127,7 @@ async def _discover(bridge: Bridge, request: Message) -> Reply:
     try:
         return await _opening_reply(bridge, exchange)
     except BackendError as failure:
+        drop_tracebacks(failure)
         return _whole(400, error_reply(request["id"], INTERNAL_ERROR, str(failure)))
 
 

@@ -45,6 +45,7 @@ class Process:
 
     def stop(self) -> None:
         self._stopped = True
+        self._held.clear()
         if self._stdin is not None:
             self._stdin.close()
         if self._lifeline is not None:
@@ -81,6 +82,7 @@ class Process:
                     on_end("The MCP server sent a message that is too large.")
                 elif not self._stopped:
                     await on_line(line)
+                del line  # or an idle process would hold on to its last message
         finally:
             report = self._log.info if self._stopped else self._log.warning
             on_end("The MCP server exited before it had answered.")
