@@ -12,6 +12,7 @@ from aiohttp import web
 
 from gateway.app.chores import alongside
 from gateway.app.connections import Connection, Connections
+from gateway.app.request_loop import new_request
 from gateway.config.values import Address
 from gateway.errors import OperatorError
 from gateway.web.endpoints import Handler
@@ -50,7 +51,7 @@ async def listening(
     tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[None]:
     """On exit, stop accepting, and give the calls under way `drain_timeout` to finish."""
-    http = web.Server(handler, handler_cancellation=True)
+    http = web.Server(handler, request_factory=new_request, handler_cancellation=True)
     connections = Connections(read_timeout)
     accepting = await asyncio.get_running_loop().create_server(
         lambda: Connection(http, connections),

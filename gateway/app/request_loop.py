@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import aiohttp
 from aiohttp import web
+from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import HttpProcessingError, RawRequestMessage, StreamWriter
 from aiohttp.streams import StreamReader
 
@@ -50,7 +51,7 @@ class RequestLoop(web.RequestHandler):
                 return True
             queue.popleft()
             parser.message_consumed()
-            request = web.BaseRequest(head, body, self, StreamWriter(self, loop), task, loop)
+            request = new_request(head, body, self, StreamWriter(self, loop), task)
             response, has_left = await self._handle_request(request, None, handler)
             if has_left or not (body.is_eof() or await _discarded(body)) or not response.keep_alive:
                 break
@@ -62,6 +63,19 @@ class RequestLoop(web.RequestHandler):
         when = self._next_keepalive_close_time = self._loop.time() + self._keepalive_timeout
         if self._keepalive_handle is None:
             self._keepalive_handle = self._loop.call_at(when, self._process_keepalive)
+
+
+def new_request(
+    head: RawRequestMessage,
+    body: StreamReader,
+    connection: web.RequestHandler,
+    writer: AbstractStreamWriter,
+    task: "asyncio.Task[None]",
+) -> web.BaseRequest:
+    """Only a target's path is routed. aiohttp would decode its host, and die of `xn--a`."""
+    if head.url.absolute:
+        head = head._replace(url=head.url.relative())
+    return web.BaseRequest(head, body, connection, writer, task, task.get_loop())
 
 
 async def _discarded(body: StreamReader) -> bool:

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 
+import pytest
 from aiohttp import web
 
 from gateway.app import connections, request_loop
@@ -108,3 +109,15 @@ async def test_an_idle_connection_does_not_hold_its_last_reply(rig, connect):
     gc.collect()
     is_held = any(type(each) is WholeResponse for each in gc.get_objects())
     assert not is_held or not request_loop.KNOWS_AIOHTTP
+
+
+@pytest.mark.parametrize("start", ["GET http://xn--a/no", "CONNECT xn--a:1"])
+async def test_a_target_whose_host_cannot_be_decoded_is_answered(either_loop, rig, connect, start):
+    wire = await connect(rig.url, f"{start} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+    assert await wire.status() == 404
+
+
+async def test_a_whole_url_as_the_target_is_routed_by_its_path(either_loop, rig, connect):
+    wire = await connect(rig.url, call(rig.direct_token()).replace(b"/mcp", b"http://a/mcp?b", 1))
+    assert await wire.status() == 200
+    assert len(rig.server.requests) == 1
