@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Any
 
+import structlog
 from aiohttp import HttpVersion11, web
 from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 
@@ -22,6 +23,8 @@ from gateway.burst import Burst
 from gateway.web.headers import SERVER_NAME
 from gateway.web.router import begin_request
 from gateway.web.whole_response import WholeResponse
+
+log = structlog.get_logger()
 
 # Room for a long `state` in a URL, and for a token that lists many groups.
 _LONGEST_LINE = 32 * 1024
@@ -84,7 +87,13 @@ class Connection(RequestLoop):
     def data_received(self, data: bytes) -> None:
         heads, was_in_body = self._request_count, not self._body.is_eof()
         was_pipelining = len(self._messages) > 1
-        super().data_received(data)
+        try:
+            super().data_received(data)
+        except Exception as error:  # The parser lets some of yarl's through, as for `http://[]@/`.
+            log.info("http.malformed_request", reason=type(error).__name__)
+            self._head_bytes += len(data)
+            self.turn_away(HTTPStatus.BAD_REQUEST)
+            return
         self._request_bytes += len(data)
         if is_new := self._request_count != heads:
             self._body = self._messages[-1][1]

@@ -12,6 +12,7 @@ from aiohttp import web
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import HttpProcessingError, RawRequestMessage, StreamWriter
 from aiohttp.streams import StreamReader
+from yarl import URL
 
 # The loop below works on aiohttp's private state. Under any other release, aiohttp's loop is used.
 KNOWS_AIOHTTP = aiohttp.__version__ in ("3.14.4", "3.14.5")
@@ -23,17 +24,15 @@ class RequestLoop(web.RequestHandler):
 
     async def start(self) -> None:
         try:
-            is_aiohttps_turn = not KNOWS_AIOHTTP or await self._serve_usual_requests()
+            if not KNOWS_AIOHTTP or await self._serve_usual_requests():
+                await super().start()
         except (ConnectionError, asyncio.CancelledError):
             # The client has gone. A task that ended cancelled would keep the traceback, and with
             # it the request's body, until the garbage collector came by.
-            is_aiohttps_turn = False
+            pass
         except Exception as error:
             self.log_exception("Unhandled exception", exc_info=error)
-            is_aiohttps_turn = False
-        if is_aiohttps_turn:
-            await super().start()
-        else:
+        finally:
             self.force_close()
 
     async def _serve_usual_requests(self) -> bool:
@@ -73,7 +72,9 @@ def new_request(
     task: "asyncio.Task[None]",
 ) -> web.BaseRequest:
     """Only a target's path is routed. aiohttp would decode its host, and die of `xn--a`."""
-    if head.url.absolute:
+    if not head.path:  # The parser gives a bare CONNECT the previous request's URL, or none.
+        head = head._replace(url=URL())
+    elif head.url.absolute:
         head = head._replace(url=head.url.relative())
     return web.BaseRequest(head, body, connection, writer, task, task.get_loop())
 

@@ -39,10 +39,10 @@ class Router:
         handler = self.probes.get(path) or self._route(request, path)
         try:
             response = await handler(request)
-        except ConnectionError as error:
-            drop_tracebacks(error)
-            raise  # The client has gone.
         except Exception as error:
+            if isinstance(error, ConnectionError) and _has_hung_up(request):
+                drop_tracebacks(error)
+                raise
             log.exception("request.crashed")
             drop_tracebacks(error)
             if request.writer.output_size:
@@ -65,6 +65,10 @@ class Router:
             return self.cors.preflight(request)
         headers = self.cors.headers(request.headers.get("Origin", ""))
         return oauth_error("not_found", "There is nothing at this path.", 404, headers)
+
+
+def _has_hung_up(request: web.BaseRequest) -> bool:
+    return request.transport is None or request.transport.is_closing()
 
 
 async def _foreign_host(_: web.BaseRequest) -> web.Response:

@@ -121,3 +121,29 @@ async def test_a_whole_url_as_the_target_is_routed_by_its_path(either_loop, rig,
     wire = await connect(rig.url, call(rig.direct_token()).replace(b"/mcp", b"http://a/mcp?b", 1))
     assert await wire.status() == 200
     assert len(rig.server.requests) == 1
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+async def test_an_empty_target_has_no_route(either_loop, rig, connect, is_first):
+    wire = await connect(rig.url)
+    if not is_first:
+        await wire.send(PROBE)
+        assert await wire.status() == 200
+    await wire.send(b"CONNECT \r\n\r\n")
+    assert await wire.status() in (403, 404)
+
+
+async def test_a_target_that_breaks_the_parser_gets_400(either_loop, rig, connect, caplog):
+    wire = await connect(rig.url, b"GET http://[]@/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
+    assert b" 400 " in await wire.until_closed()
+    assert "Fatal error" not in caplog.text
+
+
+@pytest.mark.parametrize("requests", [PROBE, PROBE * 2], ids=["alone", "pipelined"])
+async def test_a_fault_in_the_loop_is_logged_and_closes_the_connection(
+    either_loop, rig, connect, monkeypatch, caplog, requests
+):
+    monkeypatch.setattr(web, "BaseRequest", None)
+    wire = await connect(rig.url, requests)
+    assert await wire.until_closed() == b""
+    assert "Unhandled exception" in caplog.text

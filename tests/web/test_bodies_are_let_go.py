@@ -11,6 +11,7 @@ import tracemalloc
 
 import pytest
 from aiohttp import web
+from structlog.testing import capture_logs
 
 from gateway.backend.stdio.process import Process
 from gateway.config.models.servers import ServerSettings
@@ -149,13 +150,15 @@ def test_a_stdio_server_that_is_stopped_before_its_start_holds_no_input():
     assert process.unread_input == 0
 
 
-async def test_after_a_crash(rig, monkeypatch):
+@pytest.mark.parametrize("fault", [ValueError, BrokenPipeError])
+async def test_after_a_crash(rig, monkeypatch, fault):
     async def crash(*_):
-        raise ValueError
+        raise fault
 
     monkeypatch.setattr(ServerCredentials, "_build", crash)
-    wire = await sending(rig)
-    assert await wire.status() == 500
+    with capture_logs() as logs:
+        assert await (await sending(rig)).status() == 500
+    assert "request.crashed" in [line["event"] for line in logs]
     assert await is_let_go()
 
 
