@@ -21,6 +21,9 @@ RUNS = 3
 SECONDS = 16
 # Long enough for each token's standing, its rate lease, and the signing of its next assertion.
 MANY_TOKENS_SECONDS = 240
+_ROUND_SECONDS = 30
+# A pause puts what a token costs each minute on fewer calls. One of a second empties the pool.
+_MANY_TOKENS_TURNS = (0.8, 0.2)
 
 
 @dataclass(frozen=True)
@@ -130,13 +133,13 @@ def _compared(contender, base):
 
 
 def cpu_with_many_tokens(stage):
-    """Seldom paused, since what a token costs each minute would then fall on fewer calls."""
     with ExitStack() as stack:
         one = _gateway(stack, stage, Setup(stage))
         many = _gateway(stack, stage, Setup(stage, tokens=10_000, grants=100_000))
-        rounds, end = [], time.monotonic() + MANY_TOKENS_SECONDS
-        while time.monotonic() < end:
-            rounds.append((many.load(14), one.load(1)))
+        rounds = [
+            turn_about(many, one, _ROUND_SECONDS, _MANY_TOKENS_TURNS)
+            for _ in range(MANY_TOKENS_SECONDS // _ROUND_SECONDS)
+        ]
     cost, base = map(_mean_cpu_us, zip(*rounds, strict=True))
     figure = f"{cost:.0f} and {base:.0f} µs CPU a call: {cost / base:.2f} x"
     yield "10,000 live tokens and 100,000 grants, against one", figure, "1.3 x"
