@@ -62,6 +62,8 @@ class Admission:
     judged_by: Policy
     """Tells whether it was made under the newest settings. A reload builds each policy anew."""
     checked_at: float
+    fingerprint: bytes | None = None
+    """Of the stored records that were last found to give this caller."""
     credentials: Credentials | None = None
     credentials_until: float = 0.0
 
@@ -125,14 +127,29 @@ class Admissions:
 
     async def _check(self, token: str, known: Admission | None) -> Admission:
         if known and self._clock() < known.proof.valid_until:
-            proof = known.proof
+            admission = await self._reread(known)
         else:
             self._cache.pop(token, None)
             proof = await self._bearers.prove(token, self._server)
-        admission = self._cache[token] = await self._stand(token, proof, known)
+            admission = await self._stand(token, proof, known)
+        self._cache[token] = admission
         self._cache.move_to_end(token)
         if len(self._cache) > _MOST_CACHED_TOKENS:
             self._cache.popitem(last=False)
+        return admission
+
+    async def _reread(self, known: Admission) -> Admission:
+        """The same records under the same settings need not be decoded and judged again."""
+        now = self._clock()
+        # Taken first, so that a change while they are judged shows in the next one.
+        fingerprint = await self._bearers.fingerprint(known.proof, known.caller)
+        is_unchanged = fingerprint is not None and fingerprint == known.fingerprint
+        if is_unchanged and not self._last_use.is_due(known.caller.grant_id):
+            known.checked_at = now
+            return known
+        admission = await self._stand(known.token, known.proof, known)
+        if admission is known:
+            known.fingerprint = fingerprint
         return admission
 
     async def _stand(self, token: str, proof: Proof, known: Admission | None = None) -> Admission:

@@ -87,6 +87,12 @@ class Bearers:
         caller = Caller(grant.identity, grant.client.id, grant.kind, permissions, role, grant.id)
         return Standing(caller, grant)
 
+    async def fingerprint(self, proof: Proof, caller: Caller) -> bytes | None:
+        """Of all that `standing` reads. None for a personal token, which can rest on others."""
+        if caller.grant_id is None or caller.kind == "personal":
+            return None
+        return await self.store.fingerprint(proof.digest, caller.grant_id, caller.identity)
+
     async def _verify_minted(self, token: str, grant: Grant) -> None:
         claims = await self.keyring.verify(token)
         expected = {

@@ -1,6 +1,7 @@
 """The store's interface: one atomic operation for each protocol event."""
 
 import asyncio
+import hashlib
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from typing import Generic, TypeVar
@@ -9,7 +10,7 @@ from gateway.clock import DAY, Clock
 from gateway.errors import Unavailable
 from gateway.identity import Identity, Permissions
 from gateway.store.codec import json_codec
-from gateway.store.engine import Engine
+from gateway.store.engine import Engine, encode
 from gateway.store.records import (
     AccessToken,
     AccountSession,
@@ -40,6 +41,9 @@ class _Table(Generic[T]):
         self._prefix = f"{name}:"
         self._json = json_codec(shape)
         self._expiry = expiry
+
+    def key(self, name: str) -> str:
+        return self._prefix + name
 
     async def get(self, key: str) -> T | None:
         return self._load(await self._engine.get(self._prefix + key))
@@ -207,8 +211,14 @@ class Store:
         await self.engine.put(f"cutoff:{user}", repr(self._clock()), None)
 
     async def cut_off_at(self, identity: Identity) -> float | None:
-        times = await self.engine.get_many([f"cutoff:{name}" for name in identity.names])
+        times = await self.engine.get_many(_cut_off_keys(identity))
         return max((float(at) for at in times if at), default=None)
+
+    async def fingerprint(self, token_digest: str, grant_id: str, identity: Identity) -> bytes:
+        """Of a token's record, its grant's and its user's cut-offs, from one read."""
+        keys = [self._tokens.key(token_digest), self._grants.key(grant_id)]
+        values = await self.engine.get_many(keys + _cut_off_keys(identity))
+        return hashlib.sha256(encode("\n".join([value or "" for value in values]))).digest()
 
     async def revocation_notices(self) -> frozenset[str]:
         """The users who lost something lately, and whose tokens no cache may vouch for."""
@@ -295,6 +305,10 @@ class Store:
 
     async def change_keys(self, edit: Callable[[KeySet], KeySet]) -> KeySet | None:
         return await self._keys.change("current", edit)
+
+
+def _cut_off_keys(identity: Identity) -> list[str]:
+    return [f"cutoff:{name}" for name in identity.names]
 
 
 def _forgotten_at(token: AccessToken) -> float:

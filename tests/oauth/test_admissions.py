@@ -1,7 +1,14 @@
 """The cache of tokens that have been checked."""
 
+from dataclasses import replace
+
+import pytest
+
 from gateway.oauth import admissions, grants
 from gateway.oauth.bearer import Bearers
+from gateway.oauth.formats import access_token_digest
+from tests.support.rig import eventually
+from tests.web.test_servers import personal_token
 
 
 def calls_of(monkeypatch, owner, name):
@@ -29,3 +36,92 @@ async def test_the_invitation_list_is_prepared_once(start_rig, clock, monkeypatc
         clock.advance(admissions.STANDING_SECONDS)
         assert (await rig.call(token)).status == 200
     assert len(prepared) == 1
+
+
+async def status_at_next_read(rig, clock, token):
+    clock.advance(admissions.STANDING_SECONDS)
+    return (await rig.call(token)).status
+
+
+async def long_in_use(rig, clock, token=None):
+    """A token whose records have a fingerprint, and its grant."""
+    token = token or (await rig.sign_in())["access_token"]
+    for _ in range(2):
+        assert await status_at_next_read(rig, clock, token) == 200
+    store = rig.gateway.resources.store
+    record = await store.find_access_token(access_token_digest(token))
+    return token, await store.find_grant(record.grant_id)
+
+
+async def test_one_read_covers_every_record_that_a_standing_rests_on(any_rig, clock, monkeypatch):
+    token, _ = await long_in_use(any_rig, clock)
+    engine = any_rig.gateway.resources.store.engine
+    singly, together = (calls_of(monkeypatch, engine, name) for name in ("get", "get_many"))
+    fingerprints = calls_of(monkeypatch, Bearers, "fingerprint")
+    assert await status_at_next_read(any_rig, clock, token) == 200
+    [(fingerprinted,)] = together
+    assert not singly
+
+    together.clear()
+    [(bearers, proof, _)] = fingerprints
+    await bearers.standing(proof)
+    judged = [key for (key,) in singly] + [key for (keys,) in together for key in keys]
+    assert sorted(judged) == sorted(fingerprinted)
+
+
+@pytest.mark.parametrize("key", ["token", "grant", "subject", "address"])
+async def test_a_change_with_no_notice_shows_at_the_next_read(rig, clock, key):
+    token, grant = await long_in_use(rig, clock)
+    engine = rig.gateway.resources.store.engine
+    if key in ("token", "grant"):
+        name = access_token_digest(token) if key == "token" else grant.id
+        assert await engine.take(f"{key}:{name}")
+    else:
+        name = grant.identity.subject if key == "subject" else grant.identity.email
+        await engine.put(f"cutoff:{name}", repr(clock()), None)
+    assert [await status_at_next_read(rig, clock, token) for _ in range(2)] == [401, 401]
+
+
+async def test_a_change_while_the_records_are_judged_shows_at_the_next_read(
+    rig, clock, monkeypatch
+):
+    token = (await rig.sign_in())["access_token"]
+    assert (await rig.call(token)).status == 200
+    standing = Bearers.standing
+
+    async def answer_late(bearers, proof):
+        answer = await standing(bearers, proof)
+        await bearers.store.engine.take(f"grant:{answer.grant.id}")
+        return answer
+
+    monkeypatch.setattr(Bearers, "standing", answer_late)
+    assert [await status_at_next_read(rig, clock, token) for _ in range(2)] == [200, 401]
+
+
+async def test_a_new_address_reaches_the_server_and_can_be_cut_off(rig, clock):
+    token, grant = await long_in_use(rig, clock)
+    store, identity = rig.gateway.resources.store, replace(grant.identity, email="new@example.com")
+    await store.update_standing(grant.id, identity, grant.permissions)
+    await long_in_use(rig, clock, token)
+    assert rig.server.requests[-1].headers["X-Auth-Email"] == identity.email
+    await store.cut_off(identity.email)
+    assert await status_at_next_read(rig, clock, token) == 401
+
+
+async def test_a_personal_token_long_in_use_ends_with_its_maker(start_rig, clock):
+    rig = await start_rig(personal_tokens={"enabled": True})
+    token, grant = await long_in_use(rig, clock, await personal_token(rig))
+    assert await rig.gateway.resources.store.engine.take(f"token:{grant.made_by[-1]}")
+    assert await status_at_next_read(rig, clock, token) == 401
+
+
+async def test_the_last_use_of_an_unchanged_grant_is_still_recorded(rig, clock):
+    token, grant = await long_in_use(rig, clock)
+    store, since = rig.gateway.resources.store, clock()
+    for _ in range(10):
+        assert await status_at_next_read(rig, clock, token) == 200
+
+    async def is_recorded():
+        return (await store.last_uses([grant.id]))[grant.id] > since
+
+    assert await eventually(is_recorded)
