@@ -89,7 +89,7 @@ class Connection(RequestLoop):
         was_pipelining = len(self._messages) > 1
         try:
             super().data_received(data)
-        except Exception as error:  # The parser lets some of yarl's through, as for `http://[]@/`.
+        except IndexError as error:  # yarl's, for `http://[]@/`. The parser expects ValueError.
             log.info("http.malformed_request", reason=type(error).__name__)
             self._head_bytes += len(data)
             self.turn_away(HTTPStatus.BAD_REQUEST)
