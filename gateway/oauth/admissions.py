@@ -62,8 +62,7 @@ class Admission:
     judged_by: Policy
     """Tells whether it was made under the newest settings. A reload builds each policy anew."""
     checked_at: float
-    fingerprint: bytes | None = None
-    """Of the stored records that were last found to give this caller."""
+    fingerprint: bytes | None
     credentials: Credentials | None = None
     credentials_until: float = 0.0
 
@@ -141,26 +140,24 @@ class Admissions:
     async def _reread(self, known: Admission) -> Admission:
         """The same records under the same settings need not be decoded and judged again."""
         now = self._clock()
-        # Taken first, so that a change while they are judged shows in the next one.
-        fingerprint = await self._bearers.fingerprint(known.proof, known.caller)
-        is_unchanged = fingerprint is not None and fingerprint == known.fingerprint
-        if is_unchanged and not self._last_use.is_due(known.caller.grant_id):
+        if (
+            known.fingerprint
+            and not self._last_use.is_due(known.caller.grant_id)
+            and await self._bearers.stands_as_before(known.proof, known.caller, known.fingerprint)
+        ):
             known.checked_at = now
             return known
-        admission = await self._stand(known.token, known.proof, known)
-        if admission is known:
-            known.fingerprint = fingerprint
-        return admission
+        return await self._stand(known.token, known.proof, known)
 
     async def _stand(self, token: str, proof: Proof, known: Admission | None = None) -> Admission:
         now = self._clock()  # from before the read, which may be slow
         standing = await self._bearers.standing(proof)
-        caller = standing.caller
+        caller, fingerprint = standing.caller, standing.fingerprint
         if standing.grant:
             self._last_use.note(standing.grant)
         if known and known.caller == caller:
-            known.proof, known.checked_at = proof, now
+            known.proof, known.checked_at, known.fingerprint = proof, now, fingerprint
             return known
         audit_fields = self._audit.caller_fields(caller, self._server.path)
         policy = self.policy.for_caller(caller)
-        return Admission(token, proof, caller, policy, audit_fields, self.policy, now)
+        return Admission(token, proof, caller, policy, audit_fields, self.policy, now, fingerprint)

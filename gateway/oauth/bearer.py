@@ -34,6 +34,8 @@ class Proof:
 class Standing:
     caller: Caller
     grant: Grant | None
+    fingerprint: bytes | None = None
+    """Of the very records that were judged. None if the verdict rests on more than those."""
 
 
 @dataclass(frozen=True)
@@ -85,13 +87,14 @@ class Bearers:
         if scopes != permissions.scopes:
             permissions = replace(permissions, scopes=scopes)
         caller = Caller(grant.identity, grant.client.id, grant.kind, permissions, role, grant.id)
-        return Standing(caller, grant)
+        fingerprint = None if grant.made_by else self.store.fingerprint(record, grant)
+        return Standing(caller, grant, fingerprint)
 
-    async def fingerprint(self, proof: Proof, caller: Caller) -> bytes | None:
-        """Of all that `standing` reads. None for a personal token, which can rest on others."""
-        if caller.grant_id is None or caller.kind == "personal":
-            return None
-        return await self.store.fingerprint(proof.digest, caller.grant_id, caller.identity)
+    async def stands_as_before(self, proof: Proof, caller: Caller, fingerprint: bytes) -> bool:
+        """True only if `standing` would read the same records again, and find no cut-off."""
+        return caller.grant_id is not None and fingerprint == await self.store.stored_fingerprint(
+            proof.digest, caller.grant_id, caller.identity
+        )
 
     async def _verify_minted(self, token: str, grant: Grant) -> None:
         claims = await self.keyring.verify(token)

@@ -42,9 +42,6 @@ class _Table(Generic[T]):
         self._json = json_codec(shape)
         self._expiry = expiry
 
-    def key(self, name: str) -> str:
-        return self._prefix + name
-
     async def get(self, key: str) -> T | None:
         return self._load(await self._engine.get(self._prefix + key))
 
@@ -53,10 +50,10 @@ class _Table(Generic[T]):
         return [self._json.validate_json(value) for value in values if value is not None]
 
     async def add(self, key: str, record: T) -> bool:
-        return await self._engine.add(self._prefix + key, self._dump(record), self._expiry(record))
+        return await self._engine.add(self._prefix + key, self.dump(record), self._expiry(record))
 
     async def put(self, key: str, record: T, expires_at: float | None) -> None:
-        await self._engine.put(self._prefix + key, self._dump(record), expires_at)
+        await self._engine.put(self._prefix + key, self.dump(record), expires_at)
 
     async def take(self, key: str) -> T | None:
         return self._load(await self._engine.take(self._prefix + key))
@@ -67,7 +64,7 @@ class _Table(Generic[T]):
             old = await self._engine.get(self._prefix + key)
             if old is None or (new := edit(self._json.validate_json(old))) is None:
                 return None
-            if await self._engine.swap(self._prefix + key, old, self._dump(new), self._expiry(new)):
+            if await self._engine.swap(self._prefix + key, old, self.dump(new), self._expiry(new)):
                 return new
         raise Unavailable("store", "a record kept changing", retry_after=1)
 
@@ -75,11 +72,14 @@ class _Table(Generic[T]):
         async for _, value in self._engine.scan(self._prefix):
             yield self._json.validate_json(value)
 
+    def key(self, name: str) -> str:
+        return self._prefix + name
+
+    def dump(self, record: T) -> str:
+        return self._json.dump_json(record, exclude_defaults=True).decode()
+
     def _load(self, value: str | None) -> T | None:
         return None if value is None else self._json.validate_json(value)
-
-    def _dump(self, record: T) -> str:
-        return self._json.dump_json(record, exclude_defaults=True).decode()
 
 
 class Store:
@@ -214,11 +214,14 @@ class Store:
         times = await self.engine.get_many(_cut_off_keys(identity))
         return max((float(at) for at in times if at), default=None)
 
-    async def fingerprint(self, token_digest: str, grant_id: str, identity: Identity) -> bytes:
-        """Of a token's record, its grant's and its user's cut-offs, from one read."""
-        keys = [self._tokens.key(token_digest), self._grants.key(grant_id)]
-        values = await self.engine.get_many(keys + _cut_off_keys(identity))
-        return hashlib.sha256(encode("\n".join([value or "" for value in values]))).digest()
+    def fingerprint(self, token: AccessToken, grant: Grant) -> bytes:
+        return _fingerprint(self._tokens.dump(token), self._grants.dump(grant))
+
+    async def stored_fingerprint(self, digest: str, grant_id: str, user: Identity) -> bytes | None:
+        """Of a token's record and its grant's. None if one is gone, or the user has a cut-off."""
+        keys = [self._tokens.key(digest), self._grants.key(grant_id), *_cut_off_keys(user)]
+        token, grant, *cut_offs = await self.engine.get_many(keys)
+        return _fingerprint(token, grant) if token and grant and not any(cut_offs) else None
 
     async def revocation_notices(self) -> frozenset[str]:
         """The users who lost something lately, and whose tokens no cache may vouch for."""
@@ -309,6 +312,10 @@ class Store:
 
 def _cut_off_keys(identity: Identity) -> list[str]:
     return [f"cutoff:{name}" for name in identity.names]
+
+
+def _fingerprint(token: str, grant: str) -> bytes:
+    return hashlib.sha256(encode(f"{token}\n{grant}")).digest()
 
 
 def _forgotten_at(token: AccessToken) -> float:

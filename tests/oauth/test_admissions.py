@@ -57,13 +57,13 @@ async def test_one_read_covers_every_record_that_a_standing_rests_on(any_rig, cl
     token, _ = await long_in_use(any_rig, clock)
     engine = any_rig.gateway.resources.store.engine
     singly, together = (calls_of(monkeypatch, engine, name) for name in ("get", "get_many"))
-    fingerprints = calls_of(monkeypatch, Bearers, "fingerprint")
+    shortcuts = calls_of(monkeypatch, Bearers, "stands_as_before")
     assert await status_at_next_read(any_rig, clock, token) == 200
     [(fingerprinted,)] = together
     assert not singly
 
     together.clear()
-    [(bearers, proof, _)] = fingerprints
+    [(bearers, proof, *_)] = shortcuts
     await bearers.standing(proof)
     judged = [key for (key,) in singly] + [key for (keys,) in together for key in keys]
     assert sorted(judged) == sorted(fingerprinted)
@@ -86,7 +86,6 @@ async def test_a_change_while_the_records_are_judged_shows_at_the_next_read(
     rig, clock, monkeypatch
 ):
     token = (await rig.sign_in())["access_token"]
-    assert (await rig.call(token)).status == 200
     standing = Bearers.standing
 
     async def answer_late(bearers, proof):
@@ -96,6 +95,24 @@ async def test_a_change_while_the_records_are_judged_shows_at_the_next_read(
 
     monkeypatch.setattr(Bearers, "standing", answer_late)
     assert [await status_at_next_read(rig, clock, token) for _ in range(2)] == [200, 401]
+
+
+async def test_records_that_were_read_but_never_judged_are_not_trusted(rig, clock, monkeypatch):
+    token, grant = await long_in_use(rig, clock)
+    store = rig.gateway.resources.store
+    stored_fingerprint = store.stored_fingerprint
+    spoiled = replace(grant, code=replace(grant.code, spent=False))
+
+    async def read_and_restore(*names):
+        seen = await stored_fingerprint(*names)
+        monkeypatch.undo()
+        await store.add_grant(grant)
+        return seen
+
+    monkeypatch.setattr(store, "stored_fingerprint", read_and_restore)
+    for status in (200, 401):
+        await store.add_grant(spoiled)
+        assert await status_at_next_read(rig, clock, token) == status
 
 
 async def test_a_new_address_reaches_the_server_and_can_be_cut_off(rig, clock):
