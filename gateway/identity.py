@@ -1,5 +1,6 @@
 """Who is calling, and what they were granted."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -11,13 +12,21 @@ GrantKind = Literal["sign_in", "personal", "machine", "assertion", "direct"]
 or from the provider without the gateway's part (which leaves no stored grant)."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Identity:
     subject: str
     email: str | None = None
     email_verified: bool = False
     name: str | None = None
     claims: Mapping[str, Any] = field(default_factory=dict)
+
+    def __eq__(self, other: object) -> bool:
+        """Claims are compared as JSON: to a rule, unlike to Python, `true` is not `1`."""
+        return isinstance(other, Identity) and self._as_json() == other._as_json()
+
+    def _as_json(self) -> str:
+        facts = self.subject, self.email, self.email_verified, self.name, dict(self.claims)
+        return json.dumps(facts, sort_keys=True)
 
     @property
     def names(self) -> tuple[str, ...]:

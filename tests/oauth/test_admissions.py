@@ -69,11 +69,14 @@ async def test_one_read_covers_every_record_that_a_standing_rests_on(any_rig, cl
     assert sorted(judged) == sorted(fingerprinted)
 
 
-@pytest.mark.parametrize("key", ["token", "grant", "subject", "address"])
+@pytest.mark.parametrize("key", ["revoked", "token", "grant", "subject", "address"])
 async def test_a_change_with_no_notice_shows_at_the_next_read(rig, clock, key):
     token, grant = await long_in_use(rig, clock)
     engine = rig.gateway.resources.store.engine
-    if key in ("token", "grant"):
+    if key == "revoked":
+        name = f"token:{access_token_digest(token)}"
+        await engine.put(name, (await engine.get(name))[:-1] + ',"revoked":true}', None)
+    elif key in ("token", "grant"):
         name = access_token_digest(token) if key == "token" else grant.id
         assert await engine.take(f"{key}:{name}")
     else:
@@ -123,6 +126,20 @@ async def test_a_new_address_reaches_the_server_and_can_be_cut_off(rig, clock):
     assert rig.server.requests[-1].headers["X-Auth-Email"] == identity.email
     await store.cut_off(identity.email)
     assert await status_at_next_read(rig, clock, token) == 401
+
+
+async def test_a_claim_that_changes_only_its_type_is_judged_anew(start_rig, clock):
+    rule = {"tools": ["whoami"], "who": {"claims": {"admin": True}}}
+    rig = await start_rig(servers=[{"rules": [rule]}])
+    token = (await rig.sign_in())["access_token"]
+    store = rig.gateway.resources.store
+    [grant] = await store.grants_of_user("auth0|editor")
+    for admin, is_allowed in ((True, True), (1, False)):
+        identity = replace(grant.identity, claims={"admin": admin})
+        await store.update_standing(grant.id, identity, grant.permissions)
+        rig.server.requests.clear()
+        await status_at_next_read(rig, clock, token)
+        assert bool(rig.server.requests) is is_allowed
 
 
 async def test_a_personal_token_long_in_use_ends_with_its_maker(start_rig, clock):
