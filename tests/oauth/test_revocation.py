@@ -117,8 +117,10 @@ async def test_a_revoked_direct_token_of_unknown_lifetime_stays_revoked(start_ri
     assert (await rig.call(token)).status == 401
 
 
-@pytest.mark.parametrize("read", ["revocation_notices", "cut_off_at"])
-async def test_a_call_does_not_rely_on_a_slow_read_from_before_a_revocation(rig, clock, read):
+@pytest.mark.parametrize(
+    "read, due", [("revocation_notices", 1), ("stored_fingerprint", 31), ("cut_off_at", 301)]
+)
+async def test_a_call_does_not_rely_on_a_slow_read_from_before_a_revocation(rig, clock, read, due):
     store, stuck, release = rig.gateway.resources.store, asyncio.Event(), asyncio.Event()
     usual = getattr(store, read)
 
@@ -131,7 +133,7 @@ async def test_a_call_does_not_rely_on_a_slow_read_from_before_a_revocation(rig,
 
     tokens = await rig.sign_in()
     await rig.call(tokens["access_token"])
-    clock.advance(31 if read == "cut_off_at" else 1)
+    clock.advance(due)
     setattr(store, read, answer_late)
     before = asyncio.create_task(rig.call(tokens["access_token"]))
     await stuck.wait()
