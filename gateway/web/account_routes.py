@@ -22,7 +22,7 @@ from gateway.policy.limits import service_levels
 from gateway.store.records import Grant
 from gateway.store.store import Store
 from gateway.web.signed_in import SignedIn
-from gateway.web.views import AppRow, ConnectedAppsView, PersonalTokensView, TokenRow
+from gateway.web.views import AppRow, TokenRow
 
 APPS = "/account/connected-apps"
 TOKENS = "/account/tokens"
@@ -45,9 +45,8 @@ class AccountRoutes:
 
     async def connected_apps(self, _: web.BaseRequest, account: Account) -> web.Response:
         apps = await self.accounts.connected_apps(account.identity.subject)
-        rows = tuple(map(self._app_row, apps))
-        view = ConnectedAppsView(visitor=self.signed_in.visitor(account), rows=rows)
-        return self.signed_in.pages.connected_apps(view)
+        rows = [self._app_row(app) for app in apps]
+        return self.signed_in.render("connected_apps.html", account, rows=rows)
 
     async def revoke_app(self, _: web.BaseRequest, account: Account, form: Params) -> web.Response:
         subject = account.identity.subject
@@ -118,17 +117,19 @@ class AccountRoutes:
         grants = await self.personal_tokens.of_user(account.identity.subject)
         used = await self.store.last_uses([grant.id for grant in grants])
         newest_first = sorted(grants, key=lambda grant: grant.created_at, reverse=True)
-        view = PersonalTokensView(
-            visitor=self.signed_in.visitor(account),
+        return self.signed_in.render(
+            "personal_tokens.html",
+            account,
+            status=problem.status if problem else 200,
+            # Tells a form that is sent again, by a reload, from a new one.
             form_id=secrets.token_urlsafe(16),
-            rows=tuple(self._token_row(grant, used.get(grant.id)) for grant in newest_first),
-            scopes=self.personal_tokens.scopes_for(account.identity),
-            servers=tuple(self.personal_tokens.servers_for(account.identity)),
+            rows=[self._token_row(grant, used.get(grant.id)) for grant in newest_first],
+            offered_scopes=self.personal_tokens.scopes_for(account.identity),
+            servers=self.personal_tokens.servers_for(account.identity),
             new_token=created[0] if created else None,
             new_token_resource=created[1].resource if created else None,
             problem=problem.description if problem else None,
         )
-        return self.signed_in.pages.personal_tokens(view, status=problem.status if problem else 200)
 
     def _app_row(self, app: ConnectedApp) -> AppRow:
         newest = app.grants[0]

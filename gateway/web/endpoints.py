@@ -76,9 +76,7 @@ class Endpoints:
                 return response
             error = response.error
             if isinstance(error, AccountRefused):
-                return self.pages.denied(
-                    error.description, again_url=error.switch_url, back_url=error.back_url
-                )
+                return self.pages.denied(error)
             title = _TITLES.get(error.code, "This request cannot go on")
             page = self.pages.error(error.status, title, error.description, code=error.code)
             page.headers.update(response.headers)

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from gateway.config.models.settings import Settings
+from gateway.oauth.refusals import AccountRefused
 from gateway.observe.logs import request_id
 from gateway.policy.scopes import implied_by
 from gateway.web.branding import logo_uri, palette
 from gateway.web.lifetimes import offered_lifetimes
 from gateway.web.paths import admin_path, has_approvals, home_path
-from gateway.web.views import ConnectedAppsView, ConsentView, PersonalTokensView
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -45,9 +45,6 @@ class Pages:
         self._style = (_TEMPLATES / "style.css").read_text("utf-8") + palette(branding.color)
         self._headers = _security_headers(self._style)
 
-    def consent(self, view: ConsentView) -> web.Response:
-        return self.render("consent.html", 200, view=view, scopes=self._scopes(view.scopes))
-
     def error(
         self, status: int, title: str, message: str, *, code: str | None = None
     ) -> web.Response:
@@ -60,34 +57,14 @@ class Pages:
             request_id=request_id.get() if status >= 400 else None,
         )
 
-    def denied(
-        self,
-        message: str,
-        *,
-        again_url: str | None = None,
-        back_url: str | None = None,
-    ) -> web.Response:
-        """`again_url` starts the sign-in anew with another account. `back_url` tells the app."""
+    def denied(self, refusal: AccountRefused) -> web.Response:
         return self.render(
             "denied.html",
             403,
-            message=message,
-            again_url=again_url,
-            back_url=back_url,
+            message=refusal.description,
+            again_url=refusal.switch_url,
+            back_url=refusal.back_url,
             request_id=request_id.get(),
-        )
-
-    def connected_apps(self, view: ConnectedAppsView) -> web.Response:
-        return self.render("connected_apps.html", 200, view=view, visitor=view.visitor)
-
-    def personal_tokens(self, view: PersonalTokensView, *, status: int = 200) -> web.Response:
-        return self.render(
-            "personal_tokens.html",
-            status,
-            view=view,
-            visitor=view.visitor,
-            scopes=self._scopes(view.scopes),
-            lifetimes=offered_lifetimes(self._settings.personal_tokens),
         )
 
     def render(self, template: str, status: int, /, **values: object) -> web.Response:
@@ -120,9 +97,14 @@ class Pages:
             home_url=settings.public_url + home_path(settings.servers),
             has_approvals=has_approvals(settings.servers),
             admin_url=settings.public_url + admin_path(settings.servers),
+            lifetimes=offered_lifetimes(settings.personal_tokens),
         )
         templates.filters.update(
-            plain=_plain, utc=_utc, described=self._description, server_name=self._server_name
+            plain=_plain,
+            utc=_utc,
+            described=self._description,
+            as_choices=self._scopes,
+            server_name=self._server_name,
         )
         return templates
 

@@ -14,7 +14,6 @@ from gateway.oauth.consent import Question
 from gateway.oauth.metadata import resource_name
 from gateway.oauth.sign_in import AccountSignIn, Redirect, SignIn
 from gateway.web.pages import Pages
-from gateway.web.views import ConsentView
 
 
 @dataclass(frozen=True)
@@ -53,21 +52,15 @@ class SignInRoutes:
     def _show(self, outcome: Question | Redirect) -> web.Response:
         if isinstance(outcome, Redirect):
             return redirect(outcome.url)
-        asked, label = outcome.request, outcome.label
-        view = ConsentView(
-            client_name=label.name,
-            verified=label.verified,
-            verified_host=label.verified_host,
-            destination=label.destination,
-            local=label.local,
+        asked = outcome.request
+        return self.pages.render(
+            "consent.html",
+            200,
+            label=outcome.label,
             redirect_uri=asked.return_to.redirect_uri,
-            server_name=resource_name(self.settings, asked.resource),
+            server=resource_name(self.settings, asked.resource),
             resource=asked.resource,
-            scopes=asked.permissions.scopes,
+            permissions=asked.permissions,
             oidc_scopes=asked.oidc_scopes,
-            services=asked.permissions.services,
-            restrictions=asked.permissions.restrictions,
-            action=f"{self.settings.public_url}/oauth/consent",
-            request=outcome.form_token,
+            form_token=outcome.form_token,
         )
-        return self.pages.consent(view)

@@ -68,15 +68,13 @@ class SignedIn:
         self, template: str, account: Account, /, *, status: int = 200, **values: object
     ) -> web.Response:
         """For a template that extends `account.html`."""
-        return self.pages.render(template, status, visitor=self.visitor(account), **values)
+        user = account.identity
+        name = user.email or user.name or user.subject
+        visitor = Visitor(user=name, csrf=account.csrf_token, is_admin=self.is_admin(user))
+        return self.pages.render(template, status, visitor=visitor, **values)
 
     def is_admin(self, user: Identity) -> bool:
         return self.admins is not None and self.admins.include(user)
-
-    def visitor(self, account: Account) -> Visitor:
-        user = account.identity
-        name = user.email or user.name or user.subject
-        return Visitor(user=name, csrf=account.csrf_token, is_admin=self.is_admin(user))
 
     async def _sign_in(self, request: web.BaseRequest) -> web.Response:
         # No consent page is needed: nothing from this sign-in leaves the gateway.

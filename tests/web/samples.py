@@ -1,16 +1,12 @@
-"""Settings and views that use every part of the pages."""
+"""Settings and values that use every part of the pages."""
 
 from dataclasses import replace
 
+from gateway.clients.client import ClientLabel
 from gateway.config.models.settings import Settings
-from gateway.web.views import (
-    AppRow,
-    ConnectedAppsView,
-    ConsentView,
-    PersonalTokensView,
-    TokenRow,
-    Visitor,
-)
+from gateway.identity import Permissions
+from gateway.web.pages import Pages
+from gateway.web.views import AppRow, TokenRow, Visitor
 
 PUBLIC_URL = "https://mcp.example.com"
 NOON = 1_790_078_400  # 22 September 2026
@@ -47,18 +43,41 @@ def provider(**changes):
     return {"issuer": "https://id.example.com/", "client_id": "a", "client_secret": "b", **changes}
 
 
-def consent(**changes):
-    view = ConsentView(
-        client_name="Claude",
-        verified=True,
-        destination="claude.ai",
-        redirect_uri="https://claude.ai/api/mcp/auth_callback",
-        server_name="Notes",
-        resource=f"{PUBLIC_URL}/mcp",
-        action=f"{PUBLIC_URL}/oauth/authorize",
-        request="sealed-request",
-    )
-    return replace(view, **changes)
+class SamplePages(Pages):
+    """Renders the values that the functions below return."""
+
+    def consent(self, values):
+        return self.render("consent.html", 200, **values)
+
+    def connected_apps(self, values):
+        return self.render("connected_apps.html", 200, **values)
+
+    def personal_tokens(self, values):
+        return self.render("personal_tokens.html", 200, **values)
+
+
+def consent(
+    *,
+    client_name="Claude",
+    verified=True,
+    verified_host=None,
+    destination="claude.ai",
+    local=False,
+    redirect_uri="https://claude.ai/api/mcp/auth_callback",
+    oidc_scopes=(),
+    request="sealed-request",
+    **permissions,
+):
+    label = ClientLabel("key", client_name, verified, verified_host, destination, local, not local)
+    return {
+        "label": label,
+        "redirect_uri": redirect_uri,
+        "server": "Notes",
+        "resource": f"{PUBLIC_URL}/mcp",
+        "permissions": Permissions(**permissions),
+        "oidc_scopes": oidc_scopes,
+        "form_token": request,
+    }
 
 
 def apps(**changes):
@@ -71,9 +90,8 @@ def apps(**changes):
         approved_at=NOON,
         last_used_at=None,
     )
-    return ConnectedAppsView(
-        visitor=Visitor(user="user@example.com", csrf="csrf-1"), rows=(replace(row, **changes),)
-    )
+    visitor = Visitor(user="user@example.com", csrf="csrf-1")
+    return {"visitor": visitor, "rows": [replace(row, **changes)]}
 
 
 def tokens(token_name="Nightly export", user="user@example.com", **changes):
@@ -86,7 +104,14 @@ def tokens(token_name="Nightly export", user="user@example.com", **changes):
         expires_at=NOON + 30 * 86_400,
         last_used_at=NOON + 3600,
     )
-    view = PersonalTokensView(
-        visitor=Visitor(user=user, csrf="csrf-1"), rows=(row,), scopes=("notes:read", "notes:write")
-    )
-    return replace(view, **changes)
+    return {
+        "visitor": Visitor(user=user, csrf="csrf-1"),
+        "form_id": "",
+        "rows": [row],
+        "offered_scopes": ("notes:read", "notes:write"),
+        "servers": (),
+        "new_token": None,
+        "new_token_resource": f"{PUBLIC_URL}/mcp",
+        "problem": None,
+        **changes,
+    }

@@ -6,7 +6,6 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from gateway.web.pages import Pages
 from tests.web import samples
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -34,7 +33,7 @@ HARD_TO_READ = """() => {
 
 @asynccontextmanager
 async def showing_every_page(text, **branding):
-    pages = Pages(samples.settings(branding=branding, **samples.POLICY))
+    pages = samples.SamplePages(samples.settings(branding=branding, **samples.POLICY))
     consent = samples.consent(
         client_name=text,
         verified=False,

@@ -3,7 +3,6 @@ from html.parser import HTMLParser
 import pytest
 
 from gateway.observe.logs import request_id
-from gateway.web.pages import Pages
 from tests.web import samples
 from tests.web.samples import POLICY, PUBLIC_URL
 
@@ -29,7 +28,7 @@ class Document(HTMLParser):
 
 
 def pages(**changes):
-    return Pages(samples.settings(**changes))
+    return samples.SamplePages(samples.settings(**changes))
 
 
 def every_page(text):
@@ -170,9 +169,10 @@ def test_no_lifetime_past_the_maximum_is_offered(limits, offered, chosen, label)
 
 def test_with_several_servers_the_token_form_asks_which():
     servers = [{"path": path, "url": "http://127.0.0.1:3000/mcp"} for path in ("/a", "/b")]
+    offered = samples.settings(servers=servers).servers
     view = samples.tokens(new_token="new-secret", new_token_resource=f"{PUBLIC_URL}/b")
 
-    page = Document(pages(servers=servers).personal_tokens(view))
+    page = Document(pages(servers=servers).personal_tokens(view | {"servers": offered}))
 
     assert page.values(tag="option")[-2:] == [f"{PUBLIC_URL}/a", f"{PUBLIC_URL}/b"]
     assert f"mcp-remote {PUBLIC_URL}/b " in page.text
