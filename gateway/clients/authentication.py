@@ -1,5 +1,7 @@
 """Whether a request comes from the client that it names."""
 
+from dataclasses import dataclass
+
 from gateway.clients.client import Client, invalid_client
 from gateway.clients.credentials import Credentials
 from gateway.clients.documents import Documents
@@ -24,16 +26,13 @@ MAX_KEYS_TRIED = 4
 _AUDIENCE_PATHS = ("", "/", "/oauth/token", "/token")
 
 
+@dataclass(frozen=True)
 class Authentication:
-    def __init__(
-        self, settings: Settings, documents: Documents, store: Store, limiter: Limiter, clock: Clock
-    ) -> None:
-        self._audiences = {settings.public_url + path for path in _AUDIENCE_PATHS}
-        self._stranger_rate = settings.limits.sign_ins
-        self._documents = documents
-        self._store = store
-        self._limiter = limiter
-        self._clock = clock
+    settings: Settings
+    documents: Documents
+    store: Store
+    limiter: Limiter
+    clock: Clock
 
     async def check(self, client: Client, credentials: Credentials) -> None:
         """What was presented must be right, even from a client that could have sent nothing."""
@@ -52,12 +51,13 @@ class Authentication:
     async def _check_assertion(self, client: Client, assertion: jwts.Jws) -> None:
         """RFC 7523 3."""
         jwts.check_header(assertion)
-        claims, now = assertion.claims, self._clock()
+        claims, now = assertion.claims, self.clock()
         if not claims.get("iss") == claims.get("sub") == client.id:
             raise InvalidToken("iss and sub must both be the client_id")
         # With a foreign audience beside ours, that other server could replay the assertion here.
         audiences = set(jwts.texts(claims, "aud"))
-        if not audiences or not audiences <= self._audiences:
+        own = {self.settings.public_url + path for path in _AUDIENCE_PATHS}
+        if not audiences or not audiences <= own:
             raise InvalidToken("aud must be the gateway's issuer or token endpoint, and no other")
         expires_at = jwts.check_times(claims, now)
         if expires_at > now + MAX_ASSERTION_SECONDS + jwts.LEEWAY:
@@ -70,7 +70,7 @@ class Authentication:
 
     async def _keys_for(self, client: Client, assertion: jwts.Jws) -> list[jwts.Key]:
         for recheck in (False, True):
-            keys = jwts.parse_jwks(await self._documents.jwks_of(client, recheck=recheck))
+            keys = jwts.parse_jwks(await self.documents.jwks_of(client, recheck=recheck))
             if named := [key for key in keys if key.is_named_by(assertion)]:
                 return named[:MAX_KEYS_TRIED]
         return []
@@ -78,8 +78,8 @@ class Authentication:
     async def _spend(self, client: Client, jti: str, expires_at: float) -> None:
         if not client.established:
             # Anyone can make up a client with a key, and each of its assertions adds a row.
-            await take_share(self._limiter, "stranger_assertions", self._stranger_rate)
+            await take_share(self.limiter, "stranger_assertions", self.settings.limits.sign_ins)
         # The margin covers a replica whose clock is behind this one's.
         forget_at = expires_at + jwts.LEEWAY
-        if not await self._store.spend_assertion(f"client:{client.id}", digest(jti), forget_at):
+        if not await self.store.spend_assertion(f"client:{client.id}", digest(jti), forget_at):
             raise InvalidToken("its jti was used before")

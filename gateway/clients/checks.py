@@ -3,11 +3,7 @@
 from collections.abc import Callable
 
 from gateway.clients.documents import check_document_url, read_document
-from gateway.clients.redirects import (
-    Pattern,
-    RedirectPolicy,
-    parse_redirect,
-)
+from gateway.clients.redirects import Pattern, RedirectPolicy, parse_redirect
 from gateway.clients.static import static_client
 from gateway.clients.uris import BadUri
 from gateway.config.models.clients import StaticClient

@@ -11,11 +11,7 @@ from gateway.clients.documents import Documents
 from gateway.clients.fetcher import Fetcher
 from gateway.clients.labels import label_for
 from gateway.clients.names import AppNames
-from gateway.clients.redirects import (
-    RedirectPolicy,
-    is_among,
-    well_formed,
-)
+from gateway.clients.redirects import RedirectPolicy, is_among, well_formed
 from gateway.clients.registration import Registrations
 from gateway.clients.static import static_client
 from gateway.clock import Clock

@@ -54,7 +54,7 @@ class Documents:
             return Client(url, "document", SIGN_IN_GRANTS, THIRD_PARTY, outage=outage)
         return read_document(url, document, established=self._fetcher.is_kept(url))
 
-    async def jwks_of(self, client: Client, *, recheck: bool = False) -> Mapping[str, Any]:
+    async def jwks_of(self, client: Client, *, recheck: bool) -> Mapping[str, Any]:
         if client.jwks_uri is None:
             return client.jwks or {}
         if client.id not in self._pinned and not self.may_fetch(client.jwks_uri):

@@ -6,6 +6,7 @@ browser's own address, moments before it opens the browser at the same redirect 
 
 import json
 from contextlib import suppress
+from dataclasses import dataclass
 
 from gateway.clients.redirects import well_formed
 from gateway.clients.strangers import caller_network, take_share
@@ -21,24 +22,24 @@ _MOST_URIS = 4
 _DISPUTED = ""
 
 
+@dataclass(frozen=True)
 class AppNames:
-    def __init__(self, engine: Engine, limiter: Limiter, rate: Rate, clock: Clock) -> None:
-        self._engine = engine
-        self._limiter = limiter
-        self._rate = rate
-        self._clock = clock
+    engine: Engine
+    limiter: Limiter
+    rate: Rate
+    clock: Clock
 
     async def note(self, name: str, redirect_uris: tuple[str, ...]) -> None:
         """A registration under the shared id works without the store, so this never fails."""
-        expires_at = self._clock() + NAME_SECONDS
+        expires_at = self.clock() + NAME_SECONDS
         local = [uri for uri in redirect_uris if well_formed(uri).is_local][:_MOST_URIS]
         with suppress(RateLimited, Unavailable):
             for key in map(_key, local):
-                await take_share(self._limiter, "app_names", self._rate)
-                is_first = await self._engine.add(key, name, expires_at)
+                await take_share(self.limiter, "app_names", self.rate)
+                is_first = await self.engine.add(key, name, expires_at)
                 # Of two names for one redirect, neither is known to be this sign-in's.
-                if not is_first and not await self._engine.swap(key, name, name, expires_at):
-                    await self._engine.put(key, _DISPUTED, expires_at)
+                if not is_first and not await self.engine.swap(key, name, name, expires_at):
+                    await self.engine.put(key, _DISPUTED, expires_at)
 
     async def find(self, redirect_uri: str) -> str:
         uri = well_formed(redirect_uri)
@@ -46,7 +47,7 @@ class AppNames:
         spellings = dict.fromkeys((redirect_uri, uri.key)) if uri.is_local else ()
         with suppress(Unavailable):
             for spelling in spellings:
-                if (name := await self._engine.get(_key(spelling))) is not None:
+                if (name := await self.engine.get(_key(spelling))) is not None:
                     return name
         return ""
 

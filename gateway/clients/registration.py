@@ -2,6 +2,7 @@
 
 import json
 import secrets
+from dataclasses import dataclass
 from typing import Any
 
 from ulid import ULID
@@ -23,32 +24,22 @@ from gateway.store.records import Registration
 from gateway.store.store import Store
 
 
+@dataclass(frozen=True, kw_only=True)
 class Registrations:
-    def __init__(
-        self,
-        *,
-        settings: Settings,
-        policy: RedirectPolicy,
-        documents: Documents,
-        names: AppNames,
-        store: Store,
-        limiter: Limiter,
-        clock: Clock,
-    ) -> None:
-        self._settings = settings
-        self._policy = policy
-        self._documents = documents
-        self._names = names
-        self._store = store
-        self._limiter = limiter
-        self._clock = clock
+    settings: Settings
+    policy: RedirectPolicy
+    documents: Documents
+    names: AppNames
+    store: Store
+    limiter: Limiter
+    clock: Clock
 
     async def register(self, members: object) -> dict[str, Any]:
-        mode = self._settings.clients.registration
+        mode = self.settings.clients.registration
         if mode == "off":
             raise OAuthError("invalid_request", "Registration is switched off.", status=404)
         metadata = read_metadata(members)
-        redirect_uris = self._policy.allowed_among(metadata.redirect_uris)
+        redirect_uris = self.policy.allowed_among(metadata.redirect_uris)
         method = self._choose_method(metadata)
         reply: dict[str, Any] = {
             "redirect_uris": list(redirect_uris),
@@ -59,12 +50,12 @@ class Registrations:
         if metadata.name:
             reply["client_name"] = metadata.name
         if mode == "shared" and method == "none":
-            await self._names.note(metadata.name, redirect_uris)
-            return {"client_id": self._settings.provider.client_id} | reply
+            await self.names.note(metadata.name, redirect_uris)
+            return {"client_id": self.settings.provider.client_id} | reply
         return await self._store_client(metadata, redirect_uris, method) | reply
 
     async def find(self, client_id: str) -> Client | None:
-        stored = await self._store.find_client(client_id) if _is_ulid(client_id) else None
+        stored = await self.store.find_client(client_id) if _is_ulid(client_id) else None
         if stored is None:
             return None
         return Client(
@@ -90,7 +81,7 @@ class Registrations:
         if method == "private_key_jwt" and not metadata.jwks:
             if not metadata.jwks_uri:
                 raise invalid_metadata("private_key_jwt needs jwks or jwks_uri.")
-            if not self._documents.may_fetch(metadata.jwks_uri):
+            if not self.documents.may_fetch(metadata.jwks_uri):
                 raise invalid_metadata(
                     "clients.metadata_documents or clients.metadata_hosts rules out fetching "
                     "this jwks_uri. Send jwks instead."
@@ -100,11 +91,12 @@ class Registrations:
     async def _store_client(
         self, metadata: Metadata, redirect_uris: tuple[str, ...], method: str
     ) -> dict[str, Any]:
-        rate = self._settings.limits.stored_registrations
-        await take_share(self._limiter, "stored_registrations", rate)
-        now = self._clock()
+        rate = self.settings.limits.stored_registrations
+        await take_share(self.limiter, "stored_registrations", rate)
+        now = self.clock()
         secret = secrets.token_urlsafe(32) if method in SECRET_METHODS else None
         signs = method == "private_key_jwt"
+        jwks, jwks_uri = (metadata.jwks, metadata.jwks_uri) if signs else (None, None)
         registration = Registration(
             client_id=str(ULID()),
             name=metadata.name,
@@ -113,15 +105,11 @@ class Registrations:
             auth_method=method,
             issued_at=int(now),
             secret_digest=digest(secret) if secret else None,
-            jwks=json.dumps(metadata.jwks) if signs and metadata.jwks else None,
-            jwks_uri=metadata.jwks_uri if signs else None,
+            jwks=json.dumps(jwks) if jwks else None,
+            jwks_uri=jwks_uri,
         )
-        await self._store.register_client(registration, now + self._settings.clients.unused_ttl)
-        credentials = {
-            "client_secret": secret,
-            "jwks": metadata.jwks if signs else None,
-            "jwks_uri": registration.jwks_uri,
-        }
+        await self.store.register_client(registration, now + self.settings.clients.unused_ttl)
+        credentials = {"client_secret": secret, "jwks": jwks, "jwks_uri": jwks_uri}
         return {
             "client_id": registration.client_id,
             "client_id_issued_at": registration.issued_at,

@@ -35,7 +35,7 @@ def sign_in_params(
     api_scopes: Sequence[str],
     connection: str | None,
     offline: bool,
-    hints: Hints = NO_HINTS,
+    hints: Hints,
 ) -> dict[str, str]:
     """What to ask this provider for. A client can add hints, and overrides nothing."""
     offline = offline and OFFLINE_ACCESS in settings.scopes

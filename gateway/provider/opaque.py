@@ -1,6 +1,7 @@
 """Access tokens that only the provider can read: whom to ask, and what the answer must say."""
 
 import re
+from dataclasses import dataclass
 from urllib.parse import urljoin
 
 from gateway.clock import Clock
@@ -28,32 +29,24 @@ RECHECK_INTERVAL = 300
 UNKNOWN_CLIENT = "unknown"
 
 
+@dataclass(frozen=True)
 class OpaqueTokens:
-    def __init__(
-        self,
-        settings: ProviderSettings,
-        preset: Preset,
-        discovery: Discovery,
-        http: ProviderHttp,
-        client: OAuthClient,
-        clock: Clock,
-    ) -> None:
-        self._settings = settings
-        self._preset = preset
-        self._discovery = discovery
-        self._http = http
-        self._client = client
-        self._clock = clock
-        self._verdicts = Verdicts(clock)
+    settings: ProviderSettings
+    preset: Preset
+    discovery: Discovery
+    http: ProviderHttp
+    client: OAuthClient
+    verdicts: Verdicts
+    clock: Clock
 
     async def verify(
         self, token: str, audience: str | None, issued_to: Identity | None, expires_at: float | None
     ) -> VerifiedToken:
-        if expires_at is not None and expires_at <= self._clock():
+        if expires_at is not None and expires_at <= self.clock():
             raise InvalidToken("the token has expired")
         if issued_to is None:
             _refuse_respelling(token)
-        metadata = await self._discovery.metadata()
+        metadata = await self.discovery.metadata()
         if issued_to is None and not self._can_check_unseen(metadata, audience):
             raise InvalidToken("the token is opaque, and the gateway did not see it issued")
 
@@ -61,13 +54,13 @@ class OpaqueTokens:
             claims = await self._ask(metadata, token, audience, issued_to)
             return self._verified(claims, issued_to, expires_at)
 
-        return await self._verdicts.get(token, audience, issued_to, look_up)
+        return await self.verdicts.get(token, audience, issued_to, look_up)
 
     def _can_check_unseen(self, metadata: Metadata, audience: str | None) -> bool:
-        if metadata.introspection or self._preset.has_tokeninfo:
+        if metadata.introspection or self.preset.has_tokeninfo:
             return True
         # Userinfo names no audience, so it cannot stand in for a server's own.
-        trusted = self._settings.trust_userinfo and audience == self._settings.audience
+        trusted = self.settings.trust_userinfo and audience == self.settings.audience
         return trusted and metadata.userinfo is not None
 
     async def _ask(
@@ -76,7 +69,7 @@ class OpaqueTokens:
         """The best source alone is asked. A refusal never falls back to a weaker one."""
         if metadata.introspection:
             claims = await self._introspect(metadata, metadata.introspection, token)
-        elif self._preset.has_tokeninfo:
+        elif self.preset.has_tokeninfo:
             claims = await self._tokeninfo(urljoin(metadata.token, "tokeninfo"), token)
         elif metadata.userinfo:
             return await self._userinfo(metadata.userinfo, token, issued_to)
@@ -89,7 +82,7 @@ class OpaqueTokens:
         return claims
 
     async def _introspect(self, metadata: Metadata, url: str, token: str) -> Claims:
-        claims = await self._client.introspect(url, token)
+        claims = await self.client.introspect(url, token)
         if not isinstance(claims.get("active"), bool):  # RFC 7662 §2.2
             raise Unavailable("provider", "its introspection endpoint gave no verdict")
         if not claims["active"]:
@@ -98,11 +91,11 @@ class OpaqueTokens:
             raise InvalidToken(f"the token's issuer is not {metadata.issuer}")
         refuse_other_kinds(claims)
         # A machine's token may have no subject but its client.
-        return {"sub": client_in(claims, self._preset), **claims}
+        return {"sub": client_in(claims, self.preset), **claims}
 
     async def _tokeninfo(self, url: str, token: str) -> Claims:
         headers = {"Authorization": f"Bearer {token}"}
-        reply = await self._http.request("tokeninfo", url, form={}, headers=headers)
+        reply = await self.http.request("tokeninfo", url, form={}, headers=headers)
         if reply.status in (400, 401) and reply.is_oauth_error:
             raise InvalidToken("the provider's tokeninfo refuses the token")
         claims = reply.document()
@@ -113,33 +106,33 @@ class OpaqueTokens:
 
     async def _userinfo(self, url: str, token: str, issued_to: Identity | None) -> Claims:
         sub = (text(issued_to.claims, "sub") or issued_to.subject) if issued_to else None
-        claims = await fetch_userinfo(self._http, url, token, sub=sub)
+        claims = await fetch_userinfo(self.http, url, token, sub=sub)
         if claims is None:
             raise InvalidToken("the provider's userinfo refuses the token")
         # A profile says nothing of what this token may do, whatever its attributes are called.
-        of_tokens = {*self._preset.scope_claims, *self._preset.client_claims}
+        of_tokens = {*self.preset.scope_claims, *self.preset.client_claims}
         return {name: value for name, value in claims.items() if name not in of_tokens}
 
     def _check_recipient(self, claims: Claims, audience: str | None, *, seen: bool) -> None:
         audiences = texts(claims, "aud")
         # Some providers state no audience. That will do for the provider's, not for a server's own.
-        if audience is None or (not audiences and audience == self._settings.audience):
-            require_own_client(claims, self._preset, self._settings.client_id, seen=seen)
+        if audience is None or (not audiences and audience == self.settings.audience):
+            require_own_client(claims, self.preset, self.settings.client_id, seen=seen)
         elif audience not in audiences:
             raise InvalidToken(f"the token's audience is not {audience}")
 
     def _verified(
         self, claims: Claims, issued_to: Identity | None, known_expiry: float | None
     ) -> VerifiedToken:
-        now = self._clock()
+        now = self.clock()
         stated = [time for time in (timestamp(claims, "exp"), known_expiry) if time is not None]
         expires_at = min(stated, default=now + RECHECK_INTERVAL)
         jwts.check_times({**claims, "exp": expires_at}, now)
-        assumed_client = self._settings.client_id if issued_to else UNKNOWN_CLIENT
+        assumed_client = self.settings.client_id if issued_to else UNKNOWN_CLIENT
         return VerifiedToken(
-            identity=issued_to or holder_of(claims, self._preset),
-            client_id=client_in(claims, self._preset) or assumed_client,
-            scopes=scopes_in(claims, self._preset) or (),
+            identity=issued_to or holder_of(claims, self.preset),
+            client_id=client_in(claims, self.preset) or assumed_client,
+            scopes=scopes_in(claims, self.preset) or (),
             issued_at=timestamp(claims, "iat"),
             expires_at=expires_at,
             recheck_at=min(expires_at, now + RECHECK_INTERVAL),

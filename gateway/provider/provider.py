@@ -31,6 +31,7 @@ from gateway.provider.values import (
     ProviderTokens,
     VerifiedToken,
 )
+from gateway.provider.verdicts import Verdicts
 
 
 class Provider:
@@ -41,16 +42,11 @@ class Provider:
         self._http = http = ProviderHttp(settings, clock)
         self._discovery = discovery = Discovery(settings, http, clock)
         self._keys = SigningKeys(settings, discovery, http, clock)
-        self._client = OAuthClient(settings, preset, discovery, http, clock)
-        self._signed = SignedTokens(settings, preset, discovery, self._keys, clock)
-        self._opaque = OpaqueTokens(settings, preset, discovery, http, self._client, clock)
-        self._users = Users(
-            audience=settings.audience,
-            preset=preset,
-            userinfo=Userinfo(discovery, http, clock),
-            signed=self._signed,
-            clock=clock,
-        )
+        self._client = client = OAuthClient(settings, preset, discovery, http, clock)
+        self._signed = SignedTokens(settings.client_id, preset, discovery, self._keys, clock)
+        verdicts, userinfo = Verdicts(clock), Userinfo(discovery, http, clock)
+        self._opaque = OpaqueTokens(settings, preset, discovery, http, client, verdicts, clock)
+        self._users = Users(settings.audience, preset, userinfo, self._signed, clock)
 
     async def close(self) -> None:
         await self._http.close()

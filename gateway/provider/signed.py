@@ -1,9 +1,9 @@
 """The four kinds of JWT that the provider signs. None may pass for another (RFC 8725 §3.12)."""
 
 import hmac
+from dataclasses import dataclass
 
 from gateway.clock import Clock
-from gateway.config.models.provider import ProviderSettings
 from gateway.errors import InvalidToken
 from gateway.identity import Identity
 from gateway.provider import jwts
@@ -26,31 +26,24 @@ LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 _ID_TOKEN_CLAIMS = ("nonce", "at_hash", "c_hash")
 
 
+@dataclass(frozen=True)
 class SignedTokens:
-    def __init__(
-        self,
-        settings: ProviderSettings,
-        preset: Preset,
-        discovery: Discovery,
-        keys: SigningKeys,
-        clock: Clock,
-    ) -> None:
-        self._client_id = settings.client_id
-        self._preset = preset
-        self._discovery = discovery
-        self._keys = keys
-        self._clock = clock
+    client_id: str
+    preset: Preset
+    discovery: Discovery
+    keys: SigningKeys
+    clock: Clock
 
     async def access_token(
         self, token: str, audience: str | None, issued_to: Identity | None
     ) -> VerifiedToken:
         claims, expires_at = await self.access_claims(token, audience, seen=issued_to is not None)
-        identity = issued_to or holder_of(claims, self._preset)
-        client_id = client_in(claims, self._preset)
+        identity = issued_to or holder_of(claims, self.preset)
+        client_id = client_in(claims, self.preset)
         return VerifiedToken(
             identity=identity,
-            client_id=client_id or (self._client_id if issued_to else identity.subject),
-            scopes=scopes_in(claims, self._preset) or (),
+            client_id=client_id or (self.client_id if issued_to else identity.subject),
+            scopes=scopes_in(claims, self.preset) or (),
             issued_at=timestamp(claims, "iat"),
             expires_at=expires_at,
             recheck_at=expires_at,
@@ -64,20 +57,20 @@ class SignedTokens:
         if not self._is_access_token(jws, seen):
             raise InvalidToken("the token is an ID token, or cannot be told from one")
         if audience is None:
-            require_own_client(jws.claims, self._preset, self._client_id, seen=seen)
+            require_own_client(jws.claims, self.preset, self.client_id, seen=seen)
         elif audience not in texts(jws.claims, "aud"):
             raise InvalidToken(f"the token's audience is not {audience}")
         return jws.claims, expires_at
 
     def _is_access_token(self, jws: Jws, seen: bool) -> bool:
-        if self._preset.marks_access_token:
-            return self._preset.marks_access_token(jws.claims)
+        if self.preset.marks_access_token:
+            return self.preset.marks_access_token(jws.claims)
         if seen or jws.type == "at+jwt":  # RFC 9068 §2.1
             return True
         if any(name in jws.claims for name in _ID_TOKEN_CLAIMS):
             return False
         # An ID token from a refresh may have none of those, but its audience is its client.
-        clients = {self._client_id, client_in(jws.claims, self._preset)}
+        clients = {self.client_id, client_in(jws.claims, self.preset)}
         has_scope = "scope" in jws.claims or "scp" in jws.claims
         return has_scope or clients.isdisjoint(texts(jws.claims, "aud"))
 
@@ -102,7 +95,7 @@ class SignedTokens:
         is_logout = isinstance(events, dict) and isinstance(events.get(LOGOUT_EVENT), dict)
         if not is_logout or "nonce" in claims:
             raise InvalidToken("the token is not a logout token")
-        subject, session_id = subject_in(claims, self._preset), text(claims, "sid")
+        subject, session_id = subject_in(claims, self.preset), text(claims, "sid")
         if subject is None and session_id is None:
             raise InvalidToken("the logout token names neither a user nor a session")
         _required(claims, "jti")
@@ -118,11 +111,11 @@ class SignedTokens:
         if "resource" in claims and not texts(claims, "resource"):
             raise InvalidToken("the assertion's resource is not a URI")
         return IdentityAssertion(
-            identity=identity_in(claims, self._preset),
+            identity=identity_in(claims, self.preset),
             client_id=_required(claims, "client_id"),
             jti=_required(claims, "jti"),
             resources=texts(claims, "resource"),
-            scopes=scopes_in(claims, self._preset, names=("scope",)),
+            scopes=scopes_in(claims, self.preset, names=("scope",)),
             issued_at=_issued_at(claims),
             expires_at=expires_at,
         )
@@ -133,19 +126,19 @@ class SignedTokens:
         jwts.check_header(jws)
         if jws.type not in types:
             raise InvalidToken(f"the token's typ is not {' or '.join(types)}")
-        expires_at = jwts.check_times(jws.claims, self._clock())
+        expires_at = jwts.check_times(jws.claims, self.clock())
         issuer = await self._checked_issuer(jws.claims)
-        key = jwts.verify_signature(jws, await self._keys.for_token(jws))
-        key_issuer = key.issuer if self._preset.tenant_claim else None
+        key = jwts.verify_signature(jws, await self.keys.for_token(jws))
+        key_issuer = key.issuer if self.preset.tenant_claim else None
         if key_issuer and for_tenant(key_issuer, jws.claims) != issuer:
             raise InvalidToken("the token's key belongs to another tenant")
         return jws, expires_at
 
     async def _checked_issuer(self, claims: Claims) -> str:
-        metadata = await self._discovery.metadata()
+        metadata = await self.discovery.metadata()
         issuer = for_tenant(metadata.issuer, claims)
         spellings = [issuer]
-        if self._preset.issuer_may_lack_scheme:
+        if self.preset.issuer_may_lack_scheme:
             spellings.append(issuer.partition("://")[2])
         if claims.get("iss") not in spellings or not metadata.is_issuer(issuer):
             raise InvalidToken(f"the token's issuer is not {metadata.issuer}")
@@ -154,7 +147,7 @@ class SignedTokens:
     def _require_own_audience(self, claims: Claims) -> None:
         audiences = texts(claims, "aud")
         party = claims.get("azp", audiences[0] if len(audiences) == 1 else None)
-        if self._client_id not in audiences or party != self._client_id:
+        if self.client_id not in audiences or party != self.client_id:
             raise InvalidToken("the token was issued to another client")
 
 

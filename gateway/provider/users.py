@@ -1,6 +1,7 @@
 """Who signed in, put together from the ID token, userinfo and the access token."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import structlog
@@ -32,66 +33,61 @@ _NOT_AUTHORIZATION = frozenset(
 )
 
 
+@dataclass
 class Users:
-    def __init__(
-        self,
-        *,
-        audience: str | None,
-        preset: Preset,
-        userinfo: Userinfo,
-        signed: SignedTokens,
-        clock: Clock,
-    ) -> None:
-        self._audience = audience
-        self._preset = preset
-        self._userinfo = userinfo
-        self._signed = signed
-        self._clock = clock
-        self._address = {"email", preset.email_verified_claim}
-        self._wanted: set[str] = set()
+    audience: str | None
+    preset: Preset
+    userinfo: Userinfo
+    signed: SignedTokens
+    clock: Clock
+    _wanted: set[str] = field(default_factory=set)
+
+    @property
+    def _address(self) -> set[str]:
+        return {"email", self.preset.email_verified_claim}
 
     def want(self, claims: Iterable[str]) -> None:
-        wanted = {self._preset.groups_claim if name == "groups" else name for name in claims}
+        wanted = {self.preset.groups_claim if name == "groups" else name for name in claims}
         self._wanted = wanted | self._address if "email" in wanted else wanted
 
     async def identify(self, tokens: ProviderTokens, nonce: str) -> Identity:
         if tokens.id_token is None:
             raise InvalidToken("the provider sent no ID token; is openid among provider.scopes?")
-        id_token = await self._signed.id_claims(tokens.id_token, nonce=nonce)
+        id_token = await self.signed.id_claims(tokens.id_token, nonce=nonce)
         authorization = await self._authorization_claims(tokens)
         # With no address, a user could not be cut off by it. That is worth waiting for.
         needed = self._wanted | {"email"}
         missing = lacking({**id_token, **authorization}, needed | self._address)
         userinfo = await self._ask(tokens, id_token, missing, needed)
-        identity = self._identity(merged(id_token, userinfo, self._preset), authorization)
+        identity = self._identity(merged(id_token, userinfo, self.preset), authorization)
         self._advise_operator(identity)
         return identity
 
     async def reidentify(self, tokens: ProviderTokens, previous: Identity) -> Identity:
         id_token: Claims = {}
         if tokens.id_token is not None:
-            id_token = await self._signed.id_claims(tokens.id_token, nonce=None)
+            id_token = await self.signed.id_claims(tokens.id_token, nonce=None)
         authorization = await self._authorization_claims(tokens)
         expected = self._wanted.difference(SESSION_CLAIMS)
         expected |= self._address if previous.email else set()
         missing = lacking({**id_token, **authorization}, expected)
         userinfo = await self._ask(tokens, id_token or previous.claims, missing, self._wanted)
-        profile = merged(id_token, userinfo, self._preset)
+        profile = merged(id_token, userinfo, self.preset)
         carry_over(
             profile,
             previous,
             id_token=id_token,
             userinfo=userinfo,
             wanted=self._wanted,
-            preset=self._preset,
-            now=self._clock(),
+            preset=self.preset,
+            now=self.clock(),
         )
         identity = self._identity(profile, authorization)
         is_same_sub = profile.claims.get("sub") == previous.claims.get("sub")
-        is_named = subject_in(id_token, self._preset) is not None
+        is_named = subject_in(id_token, self.preset) is not None
         if identity.subject != previous.subject or not (is_named or is_same_sub):  # OIDC Core §12.2
             raise InvalidToken("the refreshed ID token is for another user")
-        if identity.session_ends_at <= self._clock():
+        if identity.session_ends_at <= self.clock():
             raise GrantRefused("the ID token's session_expiry has passed")
         self._advise_operator(identity, previous)
         return identity
@@ -104,33 +100,33 @@ class Users:
         OIDC Core §5.4 lets a provider keep claims out of the ID token. An outage stops the sign-in
         or refresh only if one that is `needed` is missing.
         """
-        if is_trusted(subject_in(user, self._preset), self._preset):
-            missing = missing - {self._preset.email_verified_claim}
+        if is_trusted(subject_in(user, self.preset), self.preset):
+            missing = missing - {self.preset.email_verified_claim}
         sub = text(user, "sub")
-        if not (missing and sub and self._preset.userinfo_takes_token):
+        if not (missing and sub and self.preset.userinfo_takes_token):
             return None
         try:
-            return await self._userinfo.of(sub, tokens.access_token)
+            return await self.userinfo.of(sub, tokens.access_token)
         except Unavailable:
             if missing & needed:
                 raise
             return {}
 
     async def _authorization_claims(self, tokens: ProviderTokens) -> dict[str, Any]:
-        if self._preset.private_access_tokens or not is_jws(tokens.access_token):
+        if self.preset.private_access_tokens or not is_jws(tokens.access_token):
             return {}
         try:
-            claims, _ = await self._signed.access_claims(
-                tokens.access_token, self._audience, seen=True
+            claims, _ = await self.signed.access_claims(
+                tokens.access_token, self.audience, seen=True
             )
         except InvalidToken:
             return {}  # In `gateway` mode, a token that is meant for someone else is no fault.
-        skipped = {*_NOT_AUTHORIZATION, *self._preset.subject_claims}
+        skipped = {*_NOT_AUTHORIZATION, *self.preset.subject_claims}
         return {k: v for k, v in without_protocol_claims(claims).items() if k not in skipped}
 
     def _identity(self, profile: Profile, authorization: dict[str, Any]) -> Identity:
         notes = profile.notes | {FROM_ACCESS_TOKEN: sorted(authorization)}
-        return identity_in({**profile.claims, **authorization}, self._preset, notes)
+        return identity_in({**profile.claims, **authorization}, self.preset, notes)
 
     def _advise_operator(self, identity: Identity, previous: Identity | None = None) -> None:
         """Also for a user who gets in, since rules and scopes read the same claims."""
@@ -146,7 +142,7 @@ class Users:
                 "If users cannot choose their own address at this connection, add under "
                 f"provider: {trust_email_line(identity.subject)}"
             )
-        groups = self._preset.groups_claim
+        groups = self.preset.groups_claim
         if groups in self._wanted and groups in identity.unknown_claims:
             remedies["provider.groups_unstated"] = UNSTATED_GROUPS
         return remedies

@@ -30,7 +30,7 @@ DEFENCES = [
     Defence(
         "A refresh honours session_expiry",
         "provider/users.py",
-        "identity.session_ends_at <= self._clock()",
+        "identity.session_ends_at <= self.clock()",
         "False",
         _REPLIES + "test_a_refresh_that_says_that_the_session_is_over_ends_the_grant",
     ),
