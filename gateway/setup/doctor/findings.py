@@ -31,23 +31,16 @@ class Finding:
     """The path of the MCP server that it is about."""
 
 
+@dataclass(frozen=True)
 class Area:
     """A group of checks. On leaving it, those that were never reached are reported as skipped."""
 
-    def __init__(
-        self,
-        name: str,
-        checks: Sequence[str],
-        report: Callable[[Finding], None],
-        deadline: float,
-        server: str | None = None,
-    ) -> None:
-        self.deadline = deadline
-        self._name = name
-        self._checks = checks
-        self._report = report
-        self._server = server
-        self._statuses: dict[str, Status] = {}
+    name: str
+    checks: Sequence[str]
+    report: Callable[[Finding], None]
+    deadline: float
+    server: str | None = None
+    _statuses: dict[str, Status] = field(default_factory=dict)
 
     def __enter__(self) -> Self:
         return self
@@ -55,7 +48,7 @@ class Area:
     def __exit__(self, kind: object, *_: object) -> None:
         if kind is None:
             unmet = [check for check, status in self._statuses.items() if status != "ok"]
-            self.skip_rest(f"Depends on {self._name}.{unmet[-1]}." if unmet else "Not reached.")
+            self.skip_rest(f"Depends on {self.name}.{unmet[-1]}." if unmet else "Not reached.")
 
     def ok(self, check: str, summary: str, details: Details | None = None) -> None:
         self._note(check, "ok", summary, None, details)
@@ -70,7 +63,7 @@ class Area:
         self._note(check, "skipped", why, None, None)
 
     def skip_rest(self, why: str) -> None:
-        for check in self._checks:
+        for check in self.checks:
             if check not in self._statuses:
                 self.skip(check, why)
 
@@ -102,9 +95,7 @@ class Area:
         self, check: str, status: Status, summary: str, remedy: str | None, details: Details | None
     ) -> None:
         self._statuses[check] = status
-        self._report(
-            Finding(self._name, check, status, summary, remedy, details or {}, self._server)
-        )
+        self.report(Finding(self.name, check, status, summary, remedy, details or {}, self.server))
 
 
 def split_advice(message: str, otherwise: str) -> tuple[str, str]:

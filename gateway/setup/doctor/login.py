@@ -24,6 +24,12 @@ from gateway.setup.doctor.redirect import awaited_redirect, redirect_uri
 CHECKS = ("sign_in", "id_token", *token_checks.CHECKS, *user_checks.CHECKS)
 
 _SEE_ITS_LOG = "The provider's own log has the reason."
+_REMEDIES = {
+    "invalid_target": "Set provider.audience to the API's identifier, letter for letter.",
+    "invalid_scope": "Check provider.scopes, and the `upstream` scopes, against the provider's.",
+    "unauthorized": "Unblock this user at the provider, or sign in as another.",
+    "access_denied": "Give this user the application, and the application the API.",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,16 +113,9 @@ def _refusal(answer: Mapping[str, str]) -> tuple[str, str]:
     if error is None:
         return "The browser came back with no code.", _SEE_ITS_LOG
     words = quoted(f"{error}: {description}" if description else error, [answer.get("code")])
-    summary = f"The provider answered {words}."
-    if error == "invalid_target" or description.lower().startswith("service not"):
-        return summary, "Set provider.audience to the API's identifier, letter for letter."
-    if error == "invalid_scope":
-        return summary, "Check provider.scopes, and the `upstream` scopes, against the provider's."
-    if error == "unauthorized":
-        return summary, "Unblock this user at the provider, or sign in as another."
-    if error == "access_denied":
-        return summary, "Give this user the application, and the application the API."
-    return summary, _SEE_ITS_LOG
+    if description.lower().startswith("service not"):  # Auth0's words for an unknown audience
+        error = "invalid_target"
+    return f"The provider answered {words}.", _REMEDIES.get(error, _SEE_ITS_LOG)
 
 
 def _id_token_remedy(tokens: ProviderTokens) -> str:

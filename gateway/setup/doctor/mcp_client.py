@@ -23,10 +23,10 @@ _META = "io.modelcontextprotocol/"
 class Refused(Exception):
     """The server answered, but with no result."""
 
-    def __init__(self, method: str, status: int, error: Message | None = None) -> None:
+    def __init__(self, method: str, status: int, error: Message) -> None:
         self.method = method
         self.status = status
-        self.error = error or {}
+        self.error = error
 
 
 class BadReply(Exception):

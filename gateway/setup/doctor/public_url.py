@@ -15,6 +15,7 @@ from gateway.keys.keyring import Keyring
 from gateway.keys.vault import Vault
 from gateway.oauth.metadata import resource_metadata_url
 from gateway.provider.jwts import Claims, json_object, text
+from gateway.provider.outbound import read_capped
 from gateway.setup.doctor.findings import Area, listed, quoted
 
 CHECKS = ("reachable", "identity", "routes", "settings")
@@ -38,7 +39,7 @@ class _Answer:
 
 
 async def check_public_url(
-    area: Area, settings: Settings, key_ids: frozenset[str] | None, keyring: Keyring | None = None
+    area: Area, settings: Settings, key_ids: frozenset[str] | None, keyring: Keyring | None
 ) -> None:
     listen = settings.listen
     route_it = (
@@ -155,11 +156,10 @@ async def _settings(
 async def _get(
     http: aiohttp.ClientSession, url: str, *, read: bool = True, token: str | None = None
 ) -> _Answer:
-    body, headers = b"", {"Authorization": f"Bearer {token}"} if token else {}
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
     try:
         async with http.get(url, headers=headers, allow_redirects=False) as response:
-            while read and len(body) <= _MAX_DOCUMENT_BYTES and not response.content.at_eof():
-                body += await response.content.readany()
+            body = await read_capped(response, _MAX_DOCUMENT_BYTES) if read else None
     except aiohttp.ClientConnectorCertificateError as error:
         reason = getattr(error.certificate_error, "verify_message", "not trusted")
         raise OperatorError(
@@ -169,7 +169,7 @@ async def _get(
     except (aiohttp.ClientError, OSError) as error:
         raise OperatorError(f"{url} cannot be reached ({_cause(error)}).") from None
     challenge = response.headers.get("WWW-Authenticate", "")
-    document = json_object(body) if response.status == 200 else None
+    document = json_object(body) if body and response.status == 200 else None
     return _Answer(response.status, challenge, document or {})
 
 

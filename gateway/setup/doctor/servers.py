@@ -46,22 +46,20 @@ class Proofs:
     token: str | None
 
 
+@dataclass(repr=False)
 class ServerCheck:
-    def __init__(
-        self, area: Area, server: ServerSettings, proofs: Proofs, stderr: Sequence[str]
-    ) -> None:
-        """`stderr` comes to hold the last lines that a stdio server wrote there."""
-        self._area = area
-        self._server = server
-        self._proofs = proofs
-        self._stderr = stderr
-        self._detour = ""
+    area: Area
+    server: ServerSettings
+    proofs: Proofs
+    stderr: Sequence[str]
+    """Comes to hold the last lines that a stdio server wrote there."""
+    _detour: str = ""
 
     async def run(self) -> None:
         try:
-            backend = open_backend(self._server)
+            backend = open_backend(self.server)
         except OperatorError as error:
-            self._area.fault("reachable", f"{error}.", "Correct that setting.")
+            self.area.fault("reachable", f"{error}.", "Correct that setting.")
             return
         client = McpClient(backend, self._credentials())
         try:
@@ -71,20 +69,20 @@ class ServerCheck:
         if isinstance(revisions, FAILURES):
             await self._report_unreached(revisions)
             return
-        self._area.ok("reachable", f"{self._place()} speaks {_eras(*revisions)}.{self._detour}")
+        self.area.ok("reachable", f"{self._place()} speaks {_eras(*revisions)}.{self._detour}")
         if isinstance(tools, FAILURES):
             self._report("tools", tools)
             return
-        self._area.ok(
+        self.area.ok(
             "tools", f"{counted(len(tools), 'tool')}.", {"tools": [*tools]} if tools else {}
         )
-        check_rules(self._area, self._server, [*tools])
-        check_arguments(self._area, self._server, tools)
-        if self._server.rules and "refuse_with" not in self._server.model_fields_set:
-            self._area.ok("refusals", _REFUSALS)
+        check_rules(self.area, self.server, [*tools])
+        check_arguments(self.area, self.server, tools)
+        if self.server.rules and "refuse_with" not in self.server.model_fields_set:
+            self.area.ok("refusals", _REFUSALS)
 
     def _credentials(self) -> Credentials:
-        server, proofs = self._server, self._proofs
+        server, proofs = self.server, self.proofs
         if server.needs_connection and not server.identity_headers:
             return Credentials(NAME, ())
         headers = {
@@ -115,7 +113,7 @@ class ServerCheck:
 
     async def _attempt(self, step: Awaitable[T]) -> T | Failure:
         try:
-            async with asyncio.timeout(self._area.deadline):
+            async with asyncio.timeout(self.area.deadline):
                 return await step
         except FAILURES as failure:
             return failure
@@ -124,23 +122,23 @@ class ServerCheck:
         if isinstance(backend, HttpBackend):
             request = BackendRequest("POST", Fields.of([]), b"", self._credentials())
             path = URL(backend.targets.first(request), encoded=True).path
-            if path != URL(self._server.url or "").path:
+            if path != URL(self.server.url or "").path:
                 line = self._to_write(Correction(path))
                 self._detour = (
                     f" It redirects, which the gateway follows. To go direct, write {line}"
                 )
 
     async def _report_unreached(self, failure: Failure) -> None:
-        server, deadline = self._server, self._area.deadline
+        server, deadline = self.server, self.area.deadline
         correction = await find_correction(server, failure, self._credentials(), deadline)
         if correction is None:
             self._report("reachable", failure)
         else:
             summary = f"{self._place()}: {self._explain(failure)[0]}"
-            self._area.fault("reachable", summary, f"It answers with {self._to_write(correction)}")
+            self.area.fault("reachable", summary, f"It answers with {self._to_write(correction)}")
 
     def _to_write(self, correction: Correction) -> str:
-        url = correction.url(self._server)
+        url = correction.url(self.server)
         lines = [f"url: {url.with_query(None)}"] if correction.path else []
         settings = " and ".join(f"`{line}`" for line in (*lines, *correction.lines()))
         return f"{settings}, keeping the query." if lines and url.query else f"{settings}."
@@ -149,17 +147,17 @@ class ServerCheck:
         if isinstance(failure, Refused) and failure.status in (401, 403):
             self._report_denial(check, failure)
             return
-        details = {"stderr": list(self._stderr)} if self._stderr else {}
+        details = {"stderr": list(self.stderr)} if self.stderr else {}
         summary, remedy = self._explain(failure)
-        key = self._server.key
-        if key and key.env and shutil.which(self._server.command[0]):
+        key = self.server.key
+        if key and key.env and shutil.which(self.server.command[0]):
             remedy = f"It may only lack {key.env}, which doctor cannot give it. {remedy}"
-            self._area.warn(check, f"{self._place()}: {summary}", remedy, details)
+            self.area.warn(check, f"{self._place()}: {summary}", remedy, details)
         else:
-            self._area.fault(check, f"{self._place()}: {summary}", remedy, details)
+            self.area.fault(check, f"{self._place()}: {summary}", remedy, details)
 
     def _explain(self, failure: Failure) -> tuple[str, str]:
-        server = self._server
+        server = self.server
         if server.command:
             start_it = "Run `command` by hand. It inherits few variables: put its own in `env`."
         else:
@@ -167,7 +165,7 @@ class ServerCheck:
         read_its_log = "The server's own log has the reason."
         match failure:
             case TimeoutError():
-                summary = f"No answer in {self._area.deadline:g} seconds."
+                summary = f"No answer in {self.area.deadline:g} seconds."
                 hint = unused_proxy_hint(server.proxy, server.url or "https://any.invalid")
                 return summary, f"{start_it} If it is only slow, raise --timeout. {hint}".strip()
             case BackendError() if server.command or failure.__cause__:
@@ -184,17 +182,17 @@ class ServerCheck:
                 return self._said(failure), _ENDPOINT if is_elsewhere else read_its_log
 
     def _report_denial(self, check: str, failure: Refused) -> None:
-        server, proofs, said = self._server, self._proofs, self._said(failure)
+        server, proofs, said = self.server, self.proofs, self._said(failure)
         if server.needs_connection:
-            self._area.ok(check, f"{self._place()} answers, and asks for a user's own credential.")
-            self._area.skip_rest("Needs a user's own credential, which doctor never uses.")
+            self.area.ok(check, f"{self._place()} answers, and asks for a user's own credential.")
+            self.area.skip_rest("Needs a user's own credential, which doctor never uses.")
         elif server.auth != "identity" and proofs.token is None:
             summary = f"{said} With `auth: {server.auth}` it gets a user's token; doctor has none."
-            self._area.warn(check, summary, "Run doctor --login, as a user who is admitted.")
+            self.area.warn(check, summary, "Run doctor --login, as a user who is admitted.")
         elif server.auth != "identity":
             setting = "exchange.audience" if server.exchange else "provider.audience"
             remedy = f"Have the server trust the provider's issuer, and the audience in {setting}."
-            self._area.fault(check, f"{said} It refuses this user's token.", remedy)
+            self.area.fault(check, f"{said} It refuses this user's token.", remedy)
         else:
             remedy = (
                 "Correct the credential in `headers`."
@@ -204,22 +202,22 @@ class ServerCheck:
             )
             if proofs.assertion is None:
                 remedy += " If it verifies X-Auth-Assertion, doctor needs the store's keys first."
-            self._area.fault(check, f"{said} It wants a credential that it did not get.", remedy)
+            self.area.fault(check, f"{said} It wants a credential that it did not get.", remedy)
 
     def _said(self, failure: Refused) -> str:
         if not failure.error:
             return f"It answers {failure.method} with {failure.status}."
-        fixed = [*self._server.headers.values(), *self._server.env.values()]
+        fixed = [*self.server.headers.values(), *self.server.env.values()]
         values = [value.get_secret_value() for value in fixed]
         # The key of `Bearer KEY` may come back without its scheme.
-        sent = [self._proofs.token, *values, *(value.rpartition(" ")[2] for value in values)]
+        sent = [self.proofs.token, *values, *(value.rpartition(" ")[2] for value in values)]
         words = quoted(failure.error.get("message"), sent)
         status = "the error" if failure.status == 200 else f"{failure.status},"
         return f"It answers {failure.method} with {status} {words}."
 
     def _place(self) -> str:
         # A query or an argument may hold a key.
-        server = self._server
+        server = self.server
         if server.command:
             return f"{server.command[0]} (stdio)"
         return str(server.socket or (server.url or "").partition("?")[0])

@@ -110,25 +110,19 @@ async def _unmade_tables(area: Area, target: PostgresTarget, stack: AsyncExitSta
 
 
 async def _open_as_it_is(url: str, clock: Clock, stack: AsyncExitStack) -> Store:
-    target = check_store_url(url)
-    store = await _unused_redis(target, clock, stack) if isinstance(target, RedisTarget) else None
-    if store is None:
-        store = await open_store(url, clock)
-        stack.push_async_callback(store.engine.close)
+    """A Redis that no gateway has used is only viewed, since `open_store` would mark it."""
+    if isinstance(target := check_store_url(url), RedisTarget):
+        require_driver(target)
+        from gateway.store.redis.client import Client
+        from gateway.store.redis.engine import RedisEngine
+
+        client = Client(target)
+        stack.push_async_callback(client.close)
+        if await client.read("GET", f"{target.prefix}format") is None:
+            return Store(RedisEngine(client, target.prefix, clock), clock)
+    store = await open_store(url, clock)
+    stack.push_async_callback(store.engine.close)
     return store
-
-
-async def _unused_redis(target: RedisTarget, clock: Clock, stack: AsyncExitStack) -> Store | None:
-    """A view of a Redis that no gateway has used, which `open_store` would mark as its own."""
-    require_driver(target)
-    from gateway.store.redis.client import Client
-    from gateway.store.redis.engine import RedisEngine
-
-    client = Client(target)
-    stack.push_async_callback(client.close)
-    if await client.read("GET", f"{target.prefix}format") is not None:
-        return None
-    return Store(RedisEngine(client, target.prefix, clock), clock)
 
 
 def _place(target: Path | PostgresTarget | RedisTarget) -> str:
