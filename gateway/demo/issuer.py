@@ -49,9 +49,6 @@ class DemoIssuer:
     def jwks(self) -> Json:
         return {"keys": [key.jwk() for key in self.keys]}
 
-    def rotate_key(self, key: RSAPrivateKey | None = None) -> None:
-        self.keys.insert(0, SigningKey(key or generate_key()))
-
     def sign(self, claims: Mapping[str, Any], headers: Mapping[str, Any] | None = None) -> str:
         return self.keys[0].sign(claims, headers or {})
 

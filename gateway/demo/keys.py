@@ -1,5 +1,6 @@
-"""The demo provider's signing keys."""
+"""The demo provider's signing keys, and PKCE's hash."""
 
+import hashlib
 import json
 import secrets
 from collections.abc import Mapping
@@ -36,3 +37,7 @@ def jwe_lookalike(issuer: str) -> str:
     header = json.dumps({"alg": "dir", "enc": "A256GCM", "iss": issuer}).encode()
     parts = [header, b"", *(secrets.token_bytes(size) for size in (12, 128, 16))]
     return b".".join(base64url_encode(part) for part in parts).decode()
+
+
+def s256(verifier: str) -> str:
+    return base64url_encode(hashlib.sha256(verifier.encode()).digest()).decode()

@@ -5,7 +5,6 @@ change it and a subclass can play another provider.
 """
 
 import base64
-import hashlib
 import secrets
 import time
 from collections.abc import Awaitable, Callable
@@ -14,12 +13,12 @@ from urllib.parse import unquote_plus
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-from jwt.utils import base64url_encode
 from yarl import URL
 
 from gateway.clock import Clock
 from gateway.demo.issuer import DemoIssuer, Json, Params
-from gateway.demo.sign_in_page import sign_in_page, users_page
+from gateway.demo.keys import s256
+from gateway.demo.sign_in_page import provider_page
 from gateway.demo.users import SignIn, demo_users
 from gateway.errors import OAuthError
 
@@ -94,7 +93,7 @@ class DemoProvider(DemoIssuer):
         for verb, email in (await _form(request)).items():
             if email in self.users:
                 self.block(email, blocked=verb == "block")
-        return web.Response(text=users_page(request.path, self.users), content_type="text/html")
+        return provider_page(request.path, self.users, params=None)
 
     def discovery(self) -> Json:
         return {
@@ -119,8 +118,7 @@ class DemoProvider(DemoIssuer):
         try:
             self.check_authorize(params)
             if params.get("login_hint") not in self.users:
-                page = sign_in_page(request.path, params, self.users)
-                return web.Response(text=page, content_type="text/html")
+                return provider_page(request.path, self.users, params=params)
             reply = {"code": self._issue_code(params)}
         except OAuthError as error:
             reply = {"error": error.code, "error_description": error.description}
@@ -319,7 +317,7 @@ def _basic_credentials(request: web.Request) -> tuple[str, str] | None:
 
 def _pkce_holds(params: Params, verifier: str) -> bool:
     if params.get("code_challenge_method") == "S256":
-        verifier = base64url_encode(hashlib.sha256(verifier.encode()).digest()).decode()
+        verifier = s256(verifier)
     return params.get("code_challenge", verifier) == verifier
 
 

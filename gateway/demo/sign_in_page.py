@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import jinja2
+from aiohttp import web
 
 from gateway.demo.users import DemoUser
 
@@ -46,14 +47,10 @@ _PAGE = """<!doctype html>
 """
 
 
-def sign_in_page(action: str, params: Mapping[str, str], users: Mapping[str, DemoUser]) -> str:
-    return _render(action, params, users)
-
-
-def users_page(action: str, users: Mapping[str, DemoUser]) -> str:
-    return _render(action, None, users)
-
-
-def _render(action: str, params: Mapping[str, str] | None, users: Mapping[str, DemoUser]) -> str:
+def provider_page(
+    action: str, users: Mapping[str, DemoUser], *, params: Mapping[str, str] | None
+) -> web.Response:
+    """To sign in with the `params` of an authorization request. With None, to block a user."""
     template = jinja2.Environment(autoescape=True).from_string(_PAGE)
-    return template.render(action=action, params=params, users=users)
+    html = template.render(action=action, params=params, users=users)
+    return web.Response(text=html, content_type="text/html")

@@ -3,8 +3,6 @@
 Anyone can sign in to it under any name. Its `whoami` tool says whose account a call used.
 """
 
-import base64
-import hashlib
 import secrets
 import time
 from collections.abc import Mapping
@@ -16,6 +14,7 @@ from aiohttp.typedefs import Handler
 from yarl import URL
 
 from gateway.clock import Clock
+from gateway.demo.keys import s256
 from gateway.demo.server import DemoServer
 
 ACCESS_SECONDS = 600
@@ -101,7 +100,8 @@ class DemoTracker:
             approval = self.refresh_tokens.pop(form.get("refresh_token", ""), None)
         else:
             approval = self._codes.pop(form.get("code", ""), None)
-            if approval and approval.request.get("code_challenge") != _s256(form):
+            challenge = s256(form.get("code_verifier", ""))
+            if approval and approval.request.get("code_challenge") != challenge:
                 approval = None
         if approval is None or approval.request["client_id"] != form["client_id"]:
             return web.json_response({"error": "invalid_grant"}, status=400)
@@ -146,8 +146,3 @@ async def _issuer_metadata(request: web.Request) -> web.Response:
             "authorization_response_iss_parameter_supported": True,
         }
     )
-
-
-def _s256(form: Mapping[str, str]) -> str:
-    hashed = hashlib.sha256(form.get("code_verifier", "").encode()).digest()
-    return base64.urlsafe_b64encode(hashed).decode().rstrip("=")

@@ -1,7 +1,6 @@
 """What an MCP client and its user do, step by step, knowing only the gateway's URL."""
 
 import asyncio
-import hashlib
 import re
 import secrets
 import time
@@ -9,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import aiohttp
-from jwt.utils import base64url_encode
 from yarl import URL
 
 from gateway.demo.browser import Browser, Page
+from gateway.demo.keys import s256
 from gateway.demo.server import LEGACY_VERSIONS
 from gateway.demo.users import EDITOR, OUTSIDER, VIEWER
 from gateway.errors import OperatorError
@@ -102,13 +101,12 @@ class _Client:
         self.client_id = reply["client_id"]
 
     async def authorize(self, user: str, verifier: str) -> Page:
-        challenge = base64url_encode(hashlib.sha256(verifier.encode()).digest()).decode()
         url = URL(self.metadata["authorization_endpoint"]).with_query(
             response_type="code",
             client_id=self.client_id,
             redirect_uri=REDIRECT_URI,
             resource=self._mcp_url,
-            code_challenge=challenge,
+            code_challenge=s256(verifier),
             code_challenge_method="S256",
         )
         async with Browser([self._mcp_url, self._issuer]) as browser:

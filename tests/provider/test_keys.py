@@ -3,10 +3,15 @@ import asyncio
 import pytest
 from aiohttp import web
 
+from gateway.demo.keys import SigningKey
 from gateway.errors import InvalidToken, Unavailable
 from gateway.provider import keys
 from gateway.provider.values import Misconfigured
 from tests.support.base_providers import rsa_key
+
+
+def rotate_key(fake):
+    fake.keys.insert(0, SigningKey(rsa_key("second")))
 
 
 async def test_keys_are_fetched_once_and_kept_for_five_minutes(rig, clock):
@@ -22,7 +27,7 @@ async def test_keys_are_fetched_once_and_kept_for_five_minutes(rig, clock):
 
 async def test_a_new_key_is_found_at_once_by_everyone_who_needs_it(rig):
     await rig.provider.prepare()
-    rig.fake.rotate_key(rsa_key("second"))
+    rotate_key(rig.fake)
     token = rig.jwt()
     await asyncio.gather(*(rig.verify(token) for _ in range(20)))
     assert rig.fake.calls["jwks"] == 2
@@ -31,7 +36,7 @@ async def test_a_new_key_is_found_at_once_by_everyone_who_needs_it(rig):
 async def test_a_withdrawn_key_stops_working_when_the_cache_lapses(rig, clock):
     token = rig.jwt()
     await rig.verify(token)
-    rig.fake.rotate_key(rsa_key("second"))
+    rotate_key(rig.fake)
     rig.fake.keys.pop()
     clock.advance(301)
     with pytest.raises(InvalidToken, match="unknown key"):
@@ -75,7 +80,7 @@ async def test_the_last_good_keys_serve_an_outage_for_a_bounded_time(rig, clock)
 
 async def test_during_an_outage_an_unknown_key_is_no_verdict(rig):
     await rig.provider.prepare()
-    rig.fake.rotate_key(rsa_key("second"))
+    rotate_key(rig.fake)
     rig.fake.fail("jwks")
     for _ in range(2):
         with pytest.raises(Unavailable):
