@@ -1,8 +1,8 @@
-"""The three ways of reaching Redis, as the library's clients behind one protocol."""
+"""The three ways of reaching Redis, as the library's clients with the same methods."""
 
 import asyncio
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any
 
 from redis.asyncio import Redis
 from redis.asyncio.cluster import ClusterNode, RedisCluster
@@ -19,17 +19,6 @@ _SENTINEL_REPLY_SECONDS = 0.5
 _FOLLOW_SECONDS = 0.25
 
 Argument = bytes | str | int | float
-
-
-class Topology(Protocol):
-    async def send(self, *command: Argument, node: str | None = None) -> Any:
-        """Run a command once, on `node` or else where its key lives."""
-
-    async def primaries(self) -> list[str]: ...
-
-    async def drop_idle_connections(self) -> None: ...
-
-    async def close(self) -> None: ...
 
 
 class Single:
@@ -84,6 +73,7 @@ class Cluster:
         )
 
     async def send(self, *command: Argument, node: str | None = None) -> Any:
+        """Run a command once, on `node` or else where its key lives."""
         if node is None:
             return await self._client.execute_command(*command)
         if (found := self._client.get_node(node_name=node)) is None:
@@ -103,7 +93,7 @@ class Cluster:
         await self._client.aclose()
 
 
-def topology_of(target: RedisTarget) -> Topology:
+def topology_of(target: RedisTarget) -> Single | Cluster:
     if target.topology == "sentinel":
         return Monitored(target)
     if target.topology == "cluster":
