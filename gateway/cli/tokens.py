@@ -76,11 +76,9 @@ def create(
 @user_option
 @server_option
 @json_option
-def list_tokens(
-    config: Path | None, user: str | None, server_name: str | None, as_json: bool
-) -> None:
+def list_tokens(config: Path | None, as_json: bool, server_name: str | None, **chosen: Any) -> None:
     """List personal tokens."""
-    print_selected(config, Selection(user, personal_only=True), server_name, as_json)
+    print_selected(config, Selection(**chosen, personal_only=True), server_name, as_json)
 
 
 @tokens.command()
@@ -89,17 +87,9 @@ def list_tokens(
 @id_option
 @server_option
 @json_option
-def revoke(
-    config: Path | None,
-    user: str | None,
-    grant_id: str | None,
-    server_name: str | None,
-    as_json: bool,
-) -> None:
+def revoke(config: Path | None, as_json: bool, server_name: str | None, **chosen: Any) -> None:
     """End one personal token, or all of a user's."""
-    revoke_selected(
-        config, Selection(user, grant_id=grant_id, personal_only=True), server_name, as_json
-    )
+    revoke_selected(config, Selection(**chosen, personal_only=True), server_name, as_json)
 
 
 def _order(
