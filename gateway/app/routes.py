@@ -40,7 +40,8 @@ class Routes:
         return self.lost_browsers.not_found(request)
 
     def table(self) -> dict[str, Handler]:
-        routes = {**self._oauth(), **self._account(), **self.more_pages, **self._discovery()}
+        discovery = self._discovery()
+        routes = {**self._oauth(), **self._account(), **self.more_pages, **discovery}
         for server in self.settings.servers:
             endpoint = self.lost_browsers.at_server(server, self.servers[server.path])
             routes[server.path] = routes[f"{server.path}/"] = endpoint
@@ -50,7 +51,7 @@ class Routes:
         # A proxy in front may or may not strip the prefix. RFC 8414 and RFC 9728 put it after
         # the well-known name.
         inserted = {}
-        for path, handler in self._discovery().items():
+        for path, handler in discovery.items():
             name, _, rest = path.removeprefix("/.well-known/").partition("/")
             inserted[f"/.well-known/{name}{prefix}{'/' + rest if rest else ''}"] = handler
         bare = {prefix: routes["/"]}

@@ -22,7 +22,7 @@ class AppRow:
     scopes: tuple[str, ...]
     approved_at: float
     last_used_at: float | None
-    verified: bool = True
+    verified: bool
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -34,4 +34,4 @@ class TokenRow:
     created_at: float
     expires_at: float
     last_used_at: float | None
-    is_suspended: bool = False
+    is_suspended: bool

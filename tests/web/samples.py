@@ -89,6 +89,7 @@ def apps(**changes):
         scopes=("notes:read", "notes:write"),
         approved_at=NOON,
         last_used_at=None,
+        verified=True,
     )
     visitor = Visitor(user="user@example.com", csrf="csrf-1")
     return {"visitor": visitor, "rows": [replace(row, **changes)]}
@@ -103,6 +104,7 @@ def tokens(token_name="Nightly export", user="user@example.com", **changes):
         created_at=NOON,
         expires_at=NOON + 30 * 86_400,
         last_used_at=NOON + 3600,
+        is_suspended=False,
     )
     return {
         "visitor": Visitor(user=user, csrf="csrf-1"),
