@@ -24,7 +24,7 @@ from gateway.provider.oauth_messages import (
 from gateway.provider.pauses import BACKGROUND, OneUser
 from gateway.provider.presets import Preset
 from gateway.provider.refusals import fault_in, lacks_connected_account, refusal_in
-from gateway.provider.values import AccountNotConnected, ProviderTokens
+from gateway.provider.values import AccountNotConnected, GrantRefused, ProviderTokens
 
 ASSUMED_LIFETIME = 3600
 
@@ -60,23 +60,18 @@ class OAuthClient:
         form = code_form(code, verifier, redirect_uri)
         return self._tokens(await self._ask(form, quota="codes"), requested)
 
-    async def refresh(
-        self,
-        refresh_token: str,
-        requested: Sequence[str],
-        *,
-        old_access_token: str = "",
-        background: bool = False,
-    ) -> ProviderTokens:
+    async def refresh(self, old: ProviderTokens, *, background: bool) -> ProviderTokens:
+        if (refresh_token := old.refresh_token) is None:
+            raise GrantRefused("the provider issued no refresh token")
         form = refresh_form(refresh_token)
-        old_claims, _ = _peek(old_access_token)
-        if scope := refresh_scope(self._settings, self._preset, old_claims, requested):
+        old_claims, _ = _peek(old.access_token)
+        if scope := refresh_scope(self._settings, self._preset, old_claims, old.scopes):
             form["scope"] = scope
         quota: Hashable = BACKGROUND if background else "refreshes"
         if self._preset.limits_each_user:
             quota = OneUser(_fingerprint(refresh_token), background)
         reply = await self._ask(form, quota=quota)
-        return self._tokens(reply, requested, refresh_token)
+        return self._tokens(reply, old.scopes, refresh_token)
 
     async def exchange(self, access_token: str, exchange: ExchangeSettings) -> ProviderTokens:
         metadata, proof = await self._discovery.metadata(), None

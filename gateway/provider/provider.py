@@ -109,17 +109,12 @@ class Provider:
 
     # Keeping a sign-in alive, and ending it.
 
-    async def refresh(self, refresh_token: str, *, requested: Sequence[str] = ()) -> ProviderTokens:
-        """One request, and nothing after it, so that a rotated token can be stored at once."""
-        return await self._client.refresh(refresh_token, requested)
-
     async def renew(self, old: ProviderTokens, *, background: bool = False) -> ProviderTokens:
-        """As `refresh`. A `background` request gives way to users at the provider's rate limit."""
-        if old.refresh_token is None:
-            raise GrantRefused("the provider issued no refresh token")
-        return await self._client.refresh(
-            old.refresh_token, old.scopes, old_access_token=old.access_token, background=background
-        )
+        """One request, and nothing after it, so that a rotated token can be stored at once.
+
+        A `background` request gives way to users at the provider's rate limit.
+        """
+        return await self._client.refresh(old, background=background)
 
     async def reidentify(self, tokens: ProviderTokens, previous: Identity) -> Identity:
         return await self._users.reidentify(tokens, previous)

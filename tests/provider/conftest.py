@@ -8,6 +8,7 @@ from yarl import URL
 from gateway.config.models.provider import ProviderSettings
 from gateway.demo.users import EDITOR
 from gateway.provider.provider import Provider
+from gateway.provider.values import ProviderTokens
 from tests.support.base_providers import Auth0, changed
 from tests.support.providers import fake_provider
 
@@ -54,6 +55,9 @@ class Rig:
 
     async def tokens(self, email=EDITOR, **options):
         return await self.redeem(await self.callback(email, **options))
+
+    async def refresh(self, refresh_token, requested=()):
+        return await self.provider.renew(ProviderTokens("", 0, refresh_token, None, (*requested,)))
 
     async def sign_in(self, email=EDITOR, **options):
         tokens = await self.tokens(email, **options)

@@ -60,7 +60,7 @@ async def test_errors_are_classified_by_body_and_never_retried(
 ):
     answer(rig, "token", status, error=error, error_description=f"{description} SECRET")
     with pytest.raises(outcome) as raised:
-        await rig.provider.refresh("SECRET")
+        await rig.refresh("SECRET")
     assert raised.type is outcome
     assert "SECRET" not in str(raised.value)
     assert rig.fake.calls["token"] == 1
@@ -78,14 +78,14 @@ async def test_errors_are_classified_by_body_and_never_retried(
 async def test_a_reply_without_a_usable_bearer_token_is_an_outage(rig, body):
     answer(rig, "token", 200, **body)
     with pytest.raises(Unavailable, match="no bearer token"):
-        await rig.provider.refresh("token")
+        await rig.refresh("token")
 
 
 async def test_a_refresh_is_one_request_even_when_the_keys_have_lapsed(rig, clock):
     first, _ = await rig.sign_in()
     clock.advance(5000)
     rig.fake.calls.clear()
-    second = await rig.provider.refresh(first.refresh_token)
+    second = await rig.provider.renew(first)
     assert rig.fake.calls == {"token": 1}
     assert second.refresh_token != first.refresh_token
     assert second.expires_at == parse_jws(second.access_token).claims["exp"]
@@ -101,7 +101,7 @@ async def test_a_dropped_connection_does_not_resend_a_refresh(rig):
     await rig.provider.prepare()
     rig.fake.faults["token"] = drop
     with pytest.raises(AnswerLost):
-        await rig.provider.refresh("token")
+        await rig.refresh("token")
     assert rig.fake.calls["token"] == 1
 
 
@@ -110,16 +110,16 @@ async def test_a_dropped_connection_does_not_resend_a_refresh(rig):
 )
 async def test_a_sparse_reply_is_filled_in(rig, clock, expires_in, lifetime):
     answer(rig, "token", 200, access_token="opaque", expires_in=expires_in)
-    tokens = await rig.provider.refresh("old", requested=["read"])
+    tokens = await rig.refresh("old", requested=["read"])
     assert (tokens.refresh_token, tokens.scopes) == ("old", ("read",))
     assert tokens.expires_at == clock() + lifetime
 
 
 async def test_scopes_are_those_that_the_token_carries(rig):
     answer(rig, "token", 200, access_token=rig.jwt(scope="read"), scope="read write")
-    assert (await rig.provider.refresh("old", requested=["admin"])).scopes == ("read",)
+    assert (await rig.refresh("old", requested=["admin"])).scopes == ("read",)
     answer(rig, "token", 200, access_token="opaque", scope="")
-    assert (await rig.provider.refresh("old", requested=["admin"])).scopes == ()
+    assert (await rig.refresh("old", requested=["admin"])).scopes == ()
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ async def test_private_key_jwt(start, name, kind):
     key = rsa_key("second") if kind == "rsa" else ec.generate_private_key(ec.SECP256R1())
     rig = await start(name, client_secret=None, private_key=pem(key), private_key_id="key-1")
     rig.fake.client_key = key.public_key()
-    await rig.provider.refresh((await rig.tokens()).refresh_token)
+    await rig.provider.renew(await rig.tokens())
     (header, first), (_, second) = rig.fake.assertions
     assert header["kid"] == "key-1"
     assert first["jti"] != second["jti"]
@@ -179,7 +179,7 @@ async def test_revoking_kills_the_refresh_token(rig):
     tokens = await rig.tokens()
     await rig.provider.revoke(tokens.refresh_token)
     with pytest.raises(GrantRefused):
-        await rig.provider.refresh(tokens.refresh_token)
+        await rig.provider.renew(tokens)
 
 
 @pytest.mark.parametrize(
@@ -190,7 +190,7 @@ async def test_revoking_does_nothing_if_unoffered_too_broad_or_off(start, name, 
     rig = await start(name, **changes)
     tokens = await rig.tokens()
     await rig.provider.revoke(tokens.refresh_token)
-    assert await rig.provider.refresh(tokens.refresh_token)
+    assert await rig.provider.renew(tokens)
 
 
 async def test_revoking_a_dead_token_is_no_fault_but_a_wrong_secret_is(rig):

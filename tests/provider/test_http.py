@@ -70,16 +70,16 @@ async def test_a_429_pauses_that_endpoint_for_as_long_as_it_asks(rig, clock, hea
     tokens = await rig.tokens()
     rig.fake.fail("token", 429, headers=headers(clock()))
     with pytest.raises(Unavailable) as raised:
-        await rig.provider.refresh(tokens.refresh_token)
+        await rig.provider.renew(tokens)
     assert raised.value.retry_after == pause
 
     rig.fake.faults.clear()
     clock.advance(pause - 2)
     with pytest.raises(Unavailable, match="429"):
-        await rig.provider.refresh(tokens.refresh_token)
+        await rig.provider.renew(tokens)
     await rig.verify(tokens.access_token)
     clock.advance(3)
-    await rig.provider.refresh(tokens.refresh_token)
+    await rig.provider.renew(tokens)
 
 
 async def test_clock_skew_comes_from_the_date_header(rig, clock):

@@ -28,7 +28,7 @@ async def test_sign_in_call_and_refresh(start, clock, name):
         clock.advance(rig.fake.access_ttl + 1)
         with pytest.raises(InvalidToken, match="expired"):
             await rig.verify_seen(tokens, identity)
-        tokens = await rig.provider.refresh(tokens.refresh_token)
+        tokens = await rig.provider.renew(tokens)
         assert await rig.provider.reidentify(tokens, identity) == identity
         assert (await rig.verify_seen(tokens, identity)).identity == identity
 
@@ -51,7 +51,7 @@ async def test_a_direct_token_names_the_same_user_as_the_sign_in(start, name):
 async def test_an_id_token_is_never_an_access_token(start, name, audience):
     rig = await start(name, audience=None)
     first = await rig.tokens()
-    without_nonce = await rig.provider.refresh(first.refresh_token)
+    without_nonce = await rig.provider.renew(first)
     for tokens in (first, without_nonce):
         with pytest.raises(InvalidToken, match="is an ID"):
             await rig.verify(tokens.id_token, audience)
@@ -75,7 +75,7 @@ async def test_a_dead_grant_is_told_from_a_wrong_secret(start, name):
     rig = await start(name)
     await rig.provider.probe_credentials()
     with pytest.raises(GrantRefused):
-        await rig.provider.refresh("dead")
+        await rig.refresh("dead")
     rig.fake.client_secret = "changed"
     with pytest.raises(Misconfigured, match="secret"):
         await rig.provider.probe_credentials()

@@ -143,7 +143,7 @@ async def test_claims_that_vanish_at_a_refresh_do_not_linger(rig):
     user.access_claims["permissions"] = ["a"]
     tokens, before = await rig.sign_in()
     del user.claims[ROLES_CLAIM], user.claims["auth_time"], user.access_claims["permissions"]
-    after = await rig.provider.reidentify(await rig.provider.refresh(tokens.refresh_token), before)
+    after = await rig.provider.reidentify(await rig.provider.renew(tokens), before)
     assert before.claims.keys() - after.claims.keys() == {
         ROLES_CLAIM,
         "permissions",
@@ -155,7 +155,7 @@ async def test_without_a_new_id_token_only_the_access_tokens_claims_change(rig):
     rig.fake.users[EDITOR].access_claims = {"permissions": ["a"], "org_id": "org_1"}
     tokens, before = await rig.sign_in()
     rig.fake.users[EDITOR].access_claims = {"org_id": "org_2"}
-    tokens = replace(await rig.provider.refresh(tokens.refresh_token), id_token=None)
+    tokens = replace(await rig.provider.renew(tokens), id_token=None)
     after = await rig.provider.reidentify(tokens, before)
     assert (after.email, after.email_verified) == (EDITOR, True)
     assert (after.claims[ROLES_CLAIM], after.claims["org_id"]) == (["editors"], "org_2")
@@ -165,7 +165,7 @@ async def test_without_a_new_id_token_only_the_access_tokens_claims_change(rig):
 async def test_a_user_with_no_email_costs_no_userinfo_call_at_a_refresh(rig):
     del rig.fake.users[EDITOR].claims["email"]
     tokens, before = await rig.sign_in()
-    await rig.provider.reidentify(await rig.provider.refresh(tokens.refresh_token), before)
+    await rig.provider.reidentify(await rig.provider.renew(tokens), before)
     assert rig.fake.calls["userinfo"] == 1
 
 

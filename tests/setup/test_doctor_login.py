@@ -206,6 +206,21 @@ async def test_too_many_groups_are_named_as_the_cause(start_rig):
     findings.one("login.access", "fault")
 
 
+async def test_a_role_is_not_asked_for_as_a_scope_at_the_refresh(start_rig):
+    rig = await healthy(start_rig, provider_class=FAKES["entra"])
+    rig.provider.users[EDITOR].access_claims["roles"] = ["Notes.Admin"]
+    asked, refresh = [], rig.provider.refresh
+
+    def recording(form):
+        asked.append(form["scope"])
+        return refresh(form)
+
+    rig.provider.refresh = recording
+    (await log_in(rig, provider=rig.provider.settings())).one("login.refresh_token", "ok")
+    assert len(asked) == 1
+    assert "Notes.Admin" not in asked[0]
+
+
 async def test_claims_that_the_settings_read_and_that_did_not_arrive(rig):
     rig.provider.users[EDITOR].access_claims["org"] = {"id": "acme"}
     findings = await log_in(

@@ -102,6 +102,6 @@ async def check_refresh_token(
         area.warn("refresh_token", summary, remedy)
         return tokens
     async with area.checking("refresh_token", _ALLOW_REFRESH):
-        tokens = await provider.refresh(tokens.refresh_token, requested=tokens.scopes)
+        tokens = await provider.renew(tokens)
         area.ok("refresh_token", "One arrived, and a refresh with it works.")
     return tokens
