@@ -23,6 +23,11 @@ def server_name(settings: Settings, server: ServerSettings) -> str:
     return server.name or settings.branding.name
 
 
+def name_on_pages(settings: Settings, server: ServerSettings) -> str:
+    """Several servers with no name are told apart by their paths."""
+    return server.name or (settings.branding.name if len(settings.servers) == 1 else server.path)
+
+
 def server_at(settings: Settings, resource: str) -> ServerSettings | None:
     """A grant can outlast its server's place in the settings."""
     return next((each for each in settings.servers if settings.resource_of(each) == resource), None)
@@ -30,7 +35,7 @@ def server_at(settings: Settings, resource: str) -> ServerSettings | None:
 
 def resource_name(settings: Settings, resource: str) -> str:
     server = server_at(settings, resource)
-    return server_name(settings, server) if server else resource
+    return name_on_pages(settings, server) if server else resource
 
 
 def grant_types(settings: Settings) -> list[str]:

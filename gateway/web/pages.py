@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from gateway.config.models.settings import Settings
+from gateway.oauth.metadata import name_on_pages
 from gateway.oauth.refusals import AccountRefused
 from gateway.observe.logs import request_id
 from gateway.policy.scopes import implied_by
@@ -115,9 +116,7 @@ class Pages:
 
     @cached_property
     def _server_names(self) -> dict[str, str]:
-        servers = self._settings.servers
-        only = self._settings.branding.name if len(servers) == 1 else None
-        return {server.path: server.name or only or server.path for server in servers}
+        return {each.path: name_on_pages(self._settings, each) for each in self._settings.servers}
 
     def _description(self, scope: str) -> str:
         configured = self._settings.scopes.get(scope)
