@@ -144,7 +144,8 @@ class Connections:
         old = await self.records.get(new.subject, new.server)
         if old:
             await self.store.list_as_revoked(new.subject)
-        await self.records.put(_keeping_refresh_token(old, new) if old else new)
+        # Nothing of the old one is kept, since it may be another account's.
+        await self.records.put(new)
         self.changes += 1
         # A cut-off is written and then looks for connections, so one of the two sees the other.
         try:
@@ -175,11 +176,3 @@ def _is_same_client(old: Connection, new: Connection) -> bool:
     if before is None or now is None:
         return False
     return (before.authority.token, before.client.id) == (now.authority.token, now.client.id)
-
-
-def _keeping_refresh_token(old: Connection, new: Connection) -> Connection:
-    """Google sends a refresh token only with a user's first approval."""
-    is_same = old.origin == new.origin and _is_same_client(old, new)
-    if is_same and old.tokens and new.tokens and new.tokens.refresh_token is None:
-        return replace(new, tokens=replace(new.tokens, refresh_token=old.tokens.refresh_token))
-    return new

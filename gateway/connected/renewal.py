@@ -96,12 +96,6 @@ class Renewal:
 
 def _renewed(spent: Connection, tokens: Tokens | None, stored: Connection) -> Connection:
     """`stored` with the outcome of refreshing `spent`, which may have been replaced meanwhile."""
-    # A replica that took over a lapsed lock has tried the spent token, and taken it for dead.
-    was_given_up = stored.tokens is None and stored.connected_at == spent.connected_at
-    if stored.tokens == spent.tokens or (was_given_up and stored.key is None):
-        return replace(stored, tokens=tokens)
-    # The user has connected again, and was given no new refresh token.
-    if stored.tokens and spent.tokens and stored.tokens.refresh_token == spent.tokens.refresh_token:
-        successor = tokens.refresh_token if tokens else None
-        return replace(stored, tokens=replace(stored.tokens, refresh_token=successor))
-    return stored
+    # With no tokens, a replica that took over a lapsed lock has tried the spent one, and given up.
+    is_same = stored.connected_at == spent.connected_at and stored.tokens in (spent.tokens, None)
+    return replace(stored, tokens=tokens) if is_same else stored

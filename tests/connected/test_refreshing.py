@@ -117,14 +117,13 @@ async def test_a_reconnection_during_a_refresh_stands(rig, vendor, clock):
     clock.advance(601)
     call = asyncio.create_task(rig.call(token))
     await eventually(lambda: len(vendor.access_tokens) == 2)
-    vendor.edit("/token", refresh_token=None)
+    vendor.quirks.clear()
     await connect_on_page(rig, account="wider")
     release.set()
     await call
     assert await account_used(rig, token) == "wider"
-    vendor.quirks.clear()
     clock.advance(601)
-    await account_used(rig, token)
+    assert await account_used(rig, token) == "wider"
 
 
 async def test_a_refresh_is_stored_though_its_caller_hangs_up(rig, vendor, clock):
@@ -188,12 +187,14 @@ async def test_a_token_serves_to_its_end_while_refreshes_fail(rig, vendor, clock
     assert await account_used(rig, token) == "octocat"
 
 
-async def test_a_new_approval_with_no_refresh_token_keeps_the_old_one(rig, vendor, clock):
-    token = await token_of(rig)
+async def test_an_account_with_no_refresh_token_does_not_fall_back_to_the_last(rig, vendor, clock):
+    token = await token_of(rig, account="work")
     vendor.edit("/token", refresh_token=None)
-    assert "is connected" in (await connect_on_page(rig)).text
+    await connect_on_page(rig, account="private")
+    assert await account_used(rig, token) == "private"
     clock.advance(601)
-    assert await account_used(rig, token) == "octocat"
+    assert await is_asked_to_connect(rig, token)
+    assert vendor.refreshes == []
 
 
 async def test_a_server_that_refuses_every_token_gets_one_refresh(rig, vendor):
