@@ -1,16 +1,17 @@
 """What an operator can see of grants, and do to them."""
 
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-from gateway.clock import iso_time
+from gateway.clock import DAY, Clock, iso_time
 from gateway.errors import OperatorError
 from gateway.grants.grants import Grants, is_suspended
 from gateway.identity import Identity
 from gateway.observe.audit import Audit
-from gateway.store.records import Grant
+from gateway.store.records import Grant, UserSession
 from gateway.store.store import Store
 
 _RECENT_GRANTS = 25
@@ -44,6 +45,7 @@ class Administration:
     audit: Audit
     forget_connections: Callable[[Collection[str]], Awaitable[None]] | None = None
     """Ends the accounts that these users have connected at servers."""
+    clock: Clock = time.time
 
     async def find(self, selection: Selection) -> list[Grant]:
         found = [grant async for grant in self._candidates(selection) if selection.includes(grant)]
@@ -65,7 +67,7 @@ class Administration:
         """End all that a person has, and refuse every provider token issued to them until now."""
         names = [user, address] if address else [user]
         subjects = sorted({each for name in names for each in await self._subjects_of(name)})
-        sessions = [await self.store.find_user_session(subject) for subject in subjects]
+        sessions = await self._sessions_of(subjects)
         for name in {*(name.lower() for name in names if "@" in name), *subjects}:
             await self.store.cut_off(name)
         self.audit.record(
@@ -81,7 +83,10 @@ class Administration:
             await self.store.forget_consents(subject)
             grants = await self.store.grants_of_user(subject)
             ended += await self.grants.end_all(grants, _reason(admin))
-        for session in filter(None, sessions):
+        for session in sessions:
+            # A token that was made for their address would revive at their next sign-in.
+            following = await self.grants.following_tokens(session.identity)
+            ended += await self.grants.end_all(following, _reason(admin))
             if session.id not in {grant.id for grant in ended}:
                 self.grants.release_session(session)
         if self.forget_connections:
@@ -114,11 +119,15 @@ class Administration:
         if email or claims:
             stated = {name: each[0] if len(each) == 1 else each for name, each in claims.items()}
             return Identity(user, email, email_verified=bool(email), claims=stated)
+        known = [g.identity for g in await self.find(Selection(user)) if g.kind == "sign_in"]
+        # The account pages leave a session and no grant. An old one's address may have passed on.
+        sessions = await self._sessions_of(await self._subjects_of(user))
+        since = self.clock() - DAY
+        recent = [s.identity for s in sessions if s.signed_in_at > since and not s.refused]
         identities = {
-            grant.identity.subject: grant.identity
-            for grant in await self.find(Selection(user))
-            if grant.kind == "sign_in"
-            and (grant.identity.subject == user or grant.identity.email_verified)
+            each.subject: each
+            for each in [*recent, *known]
+            if each.subject == user or (each.email_verified and _is_named(each, user))
         }
         if len(identities) > 1:
             raise OperatorError(f"{user} is several users. Name one: {', '.join(identities)}")
@@ -160,6 +169,10 @@ class Administration:
 
     async def _subjects_of(self, user: str) -> list[str]:
         return sorted({user, *await self.store.subjects_of(user)})
+
+    async def _sessions_of(self, subjects: list[str]) -> list[UserSession]:
+        found = [await self.store.find_user_session(subject) for subject in subjects]
+        return [session for session in found if session]
 
 
 def _reason(admin: Identity | None) -> str:

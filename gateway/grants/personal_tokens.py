@@ -215,7 +215,7 @@ class PersonalTokens:
         return token, grant
 
     async def _is_active(self, grant: Grant) -> bool:
-        """One that does not is ended: unlisted, it could be neither counted nor revoked."""
+        """One that is not active is ended: unlisted, it could be neither counted nor revoked."""
         try:
             await self.grants.confirm_active(grant)
         except OAuthError:

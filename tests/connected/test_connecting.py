@@ -10,9 +10,8 @@ from yarl import URL
 from gateway.app.wiring.grants import GrantParts
 from gateway.demo.hosting import hosted, loopback_socket
 from gateway.demo.users import EDITOR, VIEWER
-from gateway.errors import Unavailable
-from gateway.grants.personal_tokens import TokenOrder
-from gateway.identity import Identity
+from gateway.errors import OperatorError, Unavailable
+from gateway.grants.administration import Administration
 from gateway.keys.digests import digest
 from tests.connected.vendor import (
     PAGE,
@@ -29,6 +28,7 @@ from tests.connected.vendor import (
     token_of,
     tokens_from,
 )
+from tests.support.leavers import operators_token
 from tests.support.rig import REDIRECT_URI, eventually, rpc
 
 
@@ -244,13 +244,37 @@ async def test_a_cut_off_by_address_reaches_a_user_with_no_app_and_a_removed_ser
     assert await parts.connections.records.get("auth0|viewer", "/mcp")
 
 
-async def test_a_token_made_before_its_user_signed_in_is_told_why_no_link_helps(rig):
-    parts = GrantParts(rig.gateway.settings, rig.gateway.resources)
-    stranger = Identity(EDITOR, EDITOR, email_verified=True)
-    token, _ = await parts.personal_tokens.create(stranger, TokenOrder("ci"))
-    await connect_on_page(rig)
-    result = (await rig.call(token)).json["result"]
+async def token_for_address(rig):
+    resources = rig.gateway.resources
+    administration = Administration(
+        resources.store, rig.gateway.grants, resources.audit, clock=rig.clock
+    )
+    return await operators_token(rig, await administration.identity_for(EDITOR, None, {}))
+
+
+async def test_a_token_made_before_its_user_signed_in_must_be_made_again(rig):
+    early = await token_for_address(rig)
+    await connect_on_page(rig, account="ada")
+    result = (await rig.call(early)).json["result"]
     assert result["isError"] and "new token" in result["content"][0]["text"]
+    assert await account_used(rig, await token_for_address(rig)) == "ada"
+
+
+async def test_an_address_that_may_have_passed_on_unlocks_no_account(rig, clock):
+    await connect_on_page(rig)
+    clock.advance(86_401)
+    assert await is_asked_to_connect(rig, await token_for_address(rig))
+
+
+async def test_a_token_for_an_address_needs_it_verified_and_of_one_person(rig):
+    rig.provider.users[VIEWER].claims |= {"email": EDITOR, "email_verified": False}
+    await connect_on_page(rig, VIEWER)
+    assert await is_asked_to_connect(rig, await token_for_address(rig))
+    rig.provider.users[VIEWER].claims["email_verified"] = True
+    await connect_on_page(rig, VIEWER)
+    await connect_on_page(rig)
+    with pytest.raises(OperatorError, match="several users"):
+        await token_for_address(rig)
 
 
 async def test_nothing_is_connected_while_a_required_audit_fails(rig, vendor, monkeypatch):

@@ -275,6 +275,19 @@ async def test_a_cut_off_revokes_the_users_session_at_the_provider(rig):
     await eventually(lambda: rig.provider.sign_ins[0].revoked, 10)
 
 
+async def test_a_cut_off_by_subject_ends_the_token_that_was_made_for_their_address(rig, clock):
+    token = await operators_token(rig, BY_ADDRESS)
+    await rig.sign_in()
+    assert await status(rig, token) == 200
+    resources = rig.gateway.resources
+    await Administration(resources.store, rig.gateway.grants, resources.audit).cut_off(SUBJECT)
+    clock.advance(1)
+    at_once = await status(rig, token)
+    await rig.sign_in()
+    clock.advance(INTERVAL)
+    assert (at_once, await status(rig, token)) == (401, 401)
+
+
 async def test_grants_list_says_what_is_suspended_and_what_is_not_rechecked(rig):
     async def listed(*options):
         command = [sys.executable, "-m", "gateway", "grants", "list", "--config", file, *options]
