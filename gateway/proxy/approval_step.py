@@ -18,7 +18,8 @@ from gateway.policy import mirrors
 from gateway.policy.messages import Message
 from gateway.policy.methods import CALL
 from gateway.proxy import open_call
-from gateway.proxy.links import Link, Links, answer_to
+from gateway.proxy.connection_step import ConnectionStep
+from gateway.proxy.links import Link, Links, has_accepted
 from gateway.sse import EventReader
 
 HOLD_SECONDS = 20
@@ -37,18 +38,19 @@ class ApprovalStep:
     largest_reply: int
     approvals: Approvals
     links: Links
+    connection: ConnectionStep | None
+    """Set if the server takes each user's own account or key."""
 
     async def hold_retry(self, retry: open_call.Call) -> bool:
-        """Wait for the answer, if the user has just agreed to open the link. True if it waited."""
-        message, body = retry.messages[0], retry.body
-        if message.method != CALL or "inputResponses" not in message.params:
-            return False
-        if answer_to(Link(_QUESTION, "", ""), body) != "accept":
-            return False
+        """Wait for the user, if they have just agreed to open a link. True if it waited."""
+        caller, message, step = retry.cached.caller, retry.messages[0], self.connection
+        has_waited = step is not None and await step.hold_retry(caller, message)
+        if message.method != CALL or not has_accepted(message, _QUESTION):
+            return has_waited
         try:
             arguments = await self._shown(retry, message)
         except ApprovalRefused:
-            return False
+            return has_waited
         call = self._call(retry.cached.active, message)
         await self.approvals.wait_for_answer(call, arguments, HOLD_SECONDS)
         return True
@@ -60,6 +62,8 @@ class ApprovalStep:
         approvers = self.approvals.approvers_of(call.server, call.tool)
         if approvers == "self" and call.user.machine:
             raise ApprovalRefused("This call needs its user's approval, and this token has none.")
+        if self.connection:  # First, or the call would need a second approval after connecting.
+            await self.connection.require(active.caller, body)
         outcome = await self.approvals.spend(call, arguments, message.params)
         if isinstance(outcome, Request):
             link = self._link(outcome, by_caller=approvers == "self")

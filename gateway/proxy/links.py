@@ -23,6 +23,7 @@ URL_ELICITATION_REQUIRED = -32042
 _USED_BY_PEOPLE = ("tools/call", "prompts/get", "resources/read")
 _CAPABILITIES = "io.modelcontextprotocol/clientCapabilities"
 _REVISION = "io.modelcontextprotocol/protocolVersion"
+_INPUT_PREFIX = "mcp-sso-gateway/"
 _MEMORY_SECONDS = 30 * DAY
 
 
@@ -33,10 +34,6 @@ class Link:
     url: str
     message: str
     """Why the link must be opened, as a sentence."""
-
-    @property
-    def input_key(self) -> str:
-        return f"mcp-sso-gateway/{self.name}"
 
     @property
     def text(self) -> str:
@@ -77,7 +74,8 @@ class Links:
             replies = [_in_words(each, link) for each in document if _is_request(each)]
             return OpenLink(reason, replies or _in_words({}, link))
         # Whoever has answered this question once is not asked it again for the same call.
-        if document.get("method") in _USED_BY_PEOPLE and _answer(document, link) is None:
+        is_answered = _answer(document.get("params"), link.name) is not None
+        if document.get("method") in _USED_BY_PEOPLE and not is_answered:
             if _is_2026(document):
                 if _opens_urls(_at(document, "params", "_meta", _CAPABILITIES)):
                     return OpenLink(reason, _input_required(document, link))
@@ -90,12 +88,9 @@ class Links:
         return f"url-elicitation:{digest(json.dumps(parties))}"
 
 
-def answer_to(link: Link, body: bytes) -> str | None:
-    """`accept`, `decline` or `cancel` if this is a retry of the 2026 revision.
-
-    `accept` means only that the user agreed to open the link, so such a retry is worth holding.
-    """
-    return _answer(json.loads(body), link) if body else None
+def has_accepted(retry: Message, link_name: str) -> bool:
+    """In the 2026 revision, that the user agreed to open the link. The retry is worth holding."""
+    return _answer(retry.params, link_name) == "accept"
 
 
 def is_used_by_people(body: bytes) -> bool:
@@ -116,14 +111,13 @@ def _messages(body: bytes) -> list[dict[str, Any]]:
     return document if isinstance(document, list) else [document]
 
 
-def _answer(request: object, link: Link) -> str | None:
-    action = _at(request, "params", "inputResponses", link.input_key, "action")
-    return action if isinstance(action, str) else None
+def _answer(params: object, link_name: str) -> object:
+    return _at(params, "inputResponses", _INPUT_PREFIX + link_name, "action")
 
 
 def _input_required(request: Mapping[str, Any], link: Link) -> dict[str, Any]:
     params = {"mode": "url", "url": link.url, "message": link.message}
-    asked = {link.input_key: {"method": "elicitation/create", "params": params}}
+    asked = {_INPUT_PREFIX + link.name: {"method": "elicitation/create", "params": params}}
     result = {"resultType": "input_required", "inputRequests": asked}
     # The server's own state, from an earlier round of this call, must come back with the retry.
     if isinstance(state := _at(request, "params", "requestState"), str):

@@ -13,6 +13,7 @@ from gateway.clock import Clock
 from gateway.errors import InvalidToken, OAuthError, Unavailable
 from gateway.grants.revocations import RecentRevocations
 from gateway.proxy.callers import CachedCaller, Callers
+from gateway.proxy.connected_upstream import ConnectedUpstream
 from gateway.proxy.open_call import Call
 from gateway.proxy.open_calls import OpenCalls
 from gateway.store.store import REVOCATION_LIST_SECONDS
@@ -97,13 +98,16 @@ class Watcher:
         watched: list[Call | _Processes] = [*self._open_calls, *self._processes.values()]
         for each in watched:
             cached = each.cached
+            is_listed = cached.is_among(revoked_users)
             if each.is_being_checked or (
                 cached.is_fresh(now, revoked_users)
+                # Calls keep a token fresh, and say nothing of the connection under a stream.
+                and not (is_listed and self._connected_upstream_of(each))
                 and cached.checked_by is self._callers_for(each)
                 and not cached.checked_at < cached.streams_until <= now
             ):
                 continue
-            if cached.is_among(revoked_users) or (routine := routine - 1) >= 0:
+            if is_listed or (routine := routine - 1) >= 0:
                 each.is_being_checked = True
                 self._background.start(self._check(each))
 
@@ -111,9 +115,8 @@ class Watcher:
         failure: Exception | None = None
         try:
             watched.cached = await self._callers_for(watched).recheck(watched.cached)
-            endpoint = self.endpoints.get(watched.server_path)
-            if endpoint and (isinstance(watched, _Processes) or watched.is_stream):
-                await endpoint.upstream.confirm(watched.cached)
+            if upstream := self._connected_upstream_of(watched):
+                await upstream.confirm(watched.cached, self._opened_at(watched))
         except (InvalidToken, OAuthError) as error:
             failure = error
         except Exception as error:
@@ -153,6 +156,20 @@ class Watcher:
         return (
             None if decision.allowed else OAuthError("access_denied", decision.message, status=403)
         )
+
+    def _connected_upstream_of(self, watched: Call | _Processes) -> ConnectedUpstream | None:
+        """If this has to end with its user's connection. A plain call may finish."""
+        endpoint = self.endpoints.get(watched.server_path)
+        lasts = isinstance(watched, _Processes) or watched.is_stream
+        if lasts and endpoint and isinstance(endpoint.upstream, ConnectedUpstream):
+            return endpoint.upstream
+        return None
+
+    def _opened_at(self, watched: Call | _Processes) -> float | None:
+        """None for processes, since a grant's may be on the new key already. Old ones idle out."""
+        if isinstance(watched, _Processes):
+            return None
+        return self._clock() - (time.monotonic() - watched.started_at)
 
     def _callers_for(self, watched: Call | _Processes) -> Callers:
         """A removed server's calls are checked under its last settings while they drain."""

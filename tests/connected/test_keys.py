@@ -97,14 +97,6 @@ async def test_each_users_process_has_their_key_and_ends_with_it(start_rig, capf
     assert KEY not in str(capfd.readouterr())
 
 
-async def test_a_disconnect_ends_the_users_open_stream(rig):
-    token = await token_of(rig, key=KEY)
-    async with rig.stream(token):
-        await eventually(lambda: rig.server.open_streams == 1)
-        await disconnect(rig)
-        await eventually(lambda: rig.server.open_streams == 0)
-
-
 async def test_what_a_proxy_in_front_says_of_the_user_is_kept_from_the_server(rig):
     added = {"Cf-Access-Jwt-Assertion": "a", "X-Amzn-Oidc-Accesstoken": "b", "X-Toolsets": "repos"}
     assert (await rig.call(await token_of(rig, key=KEY), headers=added)).status == 200

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 from aiohttp import web
 
+from gateway.connected.records import ConnectionStore
 from tests.connected.vendor import (
     PAGE,
     account_used,
@@ -15,7 +16,7 @@ from tests.connected.vendor import (
     sign_in,
     token_of,
 )
-from tests.support.rig import rpc
+from tests.support.rig import eventually, rpc
 
 LISTS = ("initialize", "tools/list", "prompts/list", "resources/list", "server/discover")
 OPENS_URLS = {"elicitation": {"url": {}}}
@@ -128,6 +129,18 @@ async def test_a_2026_clients_accepted_retry_waits_for_the_user(rig):
     held = asyncio.create_task(retry("accept"))
     await connect_on_page(rig, account="mended")
     assert (await held).json["result"]["structuredContent"] == {"subject": "mended"}
+
+
+async def test_a_held_retry_goes_on_under_the_rules_as_they_then_are(rig, monkeypatch):
+    token, get, looks = await token_of(rig), ConnectionStore.get, []
+    await disconnect(rig)
+    monkeypatch.setattr(ConnectionStore, "get", lambda *given: looks.append(1) or get(*given))
+    accepted = {"mcp-sso-gateway/connection": {"action": "accept"}}
+    held = asyncio.create_task(rig.call(token, modern(OPENS_URLS, inputResponses=accepted)))
+    await eventually(lambda: len(looks) > 1)
+    rig.reload(servers=[{"auth": "oauth", "rules": [{"tools": ["add_note"]}]}])
+    await connect_on_page(rig)
+    assert (await held).status == 403
 
 
 async def test_a_demand_for_scopes_is_put_to_the_user_once(rig, vendor):

@@ -107,9 +107,9 @@ async def token_of(rig, user=EDITOR, **options):
     return (await sign_in(rig, user, **options))["access_token"]
 
 
-async def connect_on_page(rig, user=EDITOR, **fields):
+async def connect_on_page(rig, user=EDITOR, *, origins=(), **fields):
     """Follow the link that a client is given. Returns the last page."""
-    async with browser_of(rig) as browser:
+    async with browser_of(rig, *origins) as browser:
         page = await rig.open_account(browser, f"{PAGE}?server=/mcp", user)
         page = await browser.submit(page.form, fields)
         if page.url.origin() != URL(rig.url):

@@ -4,6 +4,7 @@ from functools import cache
 
 from gateway.app.resources import Resources
 from gateway.app.wiring.grants import GrantParts
+from gateway.app.wiring.upstream import connection_step
 from gateway.approvals.approvals import Approvals
 from gateway.approvals.requests import Requests
 from gateway.approvals.rounds import Rounds
@@ -53,4 +54,7 @@ def approval_step(
         largest_reply=settings.limits.body,
         approvals=open_approvals(settings, resources, parts),
         links=links,
+        connection=connection_step(settings, server, resources, parts.connections)
+        if server.needs_connection
+        else None,
     )

@@ -9,10 +9,11 @@ from gateway.backend.protocol import Backend
 from gateway.config.models.connections import KeySettings
 from gateway.config.models.servers import ServerSettings
 from gateway.config.models.settings import Settings
-from gateway.connected.connections import PAGE, name_of
+from gateway.connected.connections import PAGE, Connections, name_of
 from gateway.connected.renewal import Renewal
 from gateway.proxy.challenges import Challenges
 from gateway.proxy.connected_upstream import ConnectedUpstream
+from gateway.proxy.connection_step import ConnectionStep
 from gateway.proxy.links import Link, Links
 from gateway.proxy.server_credentials import ServerCredentials
 from gateway.proxy.upstream import OwnUpstream, Upstream
@@ -38,20 +39,29 @@ def upstream(
         )
         challenges = Challenges(resource, engine, resources.background, clock)
         return OwnUpstream(backend=backend, credentials=credentials, challenges=challenges)
-    connections = parts.connections
-    visits = server_visits(settings, server, resources, connections)
     return ConnectedUpstream(
         server=server,
         resource=resource,
+        backend=backend,
+        connections=parts.connections,
+        step=connection_step(settings, server, resources, parts.connections),
+        issuer=parts.issuer,
+        key=(server.key or KeySettings()) if server.auth == "key" else None,
+    )
+
+
+def connection_step(
+    settings: Settings, server: ServerSettings, resources: Resources, connections: Connections
+) -> ConnectionStep:
+    visits = server_visits(settings, server, resources, connections)
+    return ConnectionStep(
+        server=server,
         link=Link(
             name="connection",
             url=f"{settings.public_url}{PAGE}?{urlencode({'server': server.path}, safe='/')}",
             message=f"To go on, connect your own account at {name_of(server)}.",
         ),
-        backend=backend,
         connections=connections,
         renewal=Renewal(server, connections, visits.endpoint, visits.registrations),
-        issuer=parts.issuer,
-        links=Links(resource, engine, clock),
-        key=(server.key or KeySettings()) if server.auth == "key" else None,
+        links=Links(settings.resource_of(server), resources.store.engine, resources.clock),
     )

@@ -45,4 +45,18 @@ DEFENCES = [
         "pass",
         "connected/test_client_secret.py::test_a_server_cannot_send_the_client_to_another_issuer",
     ),
+    Defence(
+        "A stream ends when its connection is replaced",
+        "proxy/connection_step.py",
+        "opened_at < connection.connected_at",
+        "False",
+        "connected/test_streams.py::test_a_stream_ends_with_its_key_on_every_replica",
+    ),
+    Defence(
+        "An SSE session stays with the account that opened it",
+        "proxy/connected_upstream.py",
+        " {connection.connected_at}",
+        "",
+        "connected/test_streams.py::test_an_sse_session_does_not_go_on_under_another_account",
+    ),
 ]
