@@ -2,7 +2,8 @@
 
 import asyncio
 
-from gateway.backend.fields import Fields
+from multidict import CIMultiDict
+
 from gateway.backend.protocol import Backend, BackendError, BackendRequest, Credentials
 
 NOBODY = Credentials("", ())
@@ -25,7 +26,7 @@ async def probe(backend: Backend, seconds: float) -> str | None:
 async def ping(backend: Backend) -> None:
     """A refusal is an answer too, since the request has no session and no credentials."""
     body = b'{"jsonrpc":"2.0","id":0,"method":"ping"}'
-    reply = await backend.send(BackendRequest("POST", Fields.of([_ACCEPT, _JSON]), body, NOBODY))
+    reply = await backend.send(BackendRequest("POST", CIMultiDict([_ACCEPT, _JSON]), body, NOBODY))
     reply.close()
     if reply.status >= 500 or reply.status == 421:
         raise BackendError(f"The MCP server answers {reply.status}.")

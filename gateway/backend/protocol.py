@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
-from gateway.backend.fields import Fields, is_name, is_value
+from multidict import CIMultiDict
+
+from gateway.backend.fields import is_name, is_value
 
 CLOSED = "The gateway is shutting down, or this server's settings have changed."
 
@@ -50,8 +52,8 @@ class Credentials:
 @dataclass(slots=True)
 class BackendRequest:
     method: str
-    headers: Fields
-    """The client's, already filtered."""
+    headers: CIMultiDict[str] = field(repr=False)
+    """The client's, already filtered, with names in lower case."""
     body: bytes
     credentials: Credentials
     query: str = ""
@@ -60,7 +62,8 @@ class BackendRequest:
 
 class Reply(Protocol):
     status: int
-    headers: Fields
+    headers: CIMultiDict[str]
+    """Their names are in lower case."""
 
     def whole(self) -> bytes | None:
         """The entire body, if it has all arrived and none of it was read."""

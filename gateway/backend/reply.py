@@ -3,7 +3,8 @@
 import asyncio
 from typing import Protocol
 
-from gateway.backend.fields import Fields
+from multidict import CIMultiDict
+
 from gateway.backend.protocol import BackendError
 
 
@@ -28,7 +29,7 @@ class BufferedReply:
         "headers",
         "status",
     )
-    headers: Fields
+    headers: CIMultiDict[str]
 
     def __init__(self, source: Source | None, loop: asyncio.AbstractEventLoop) -> None:
         self.status = 0
@@ -39,7 +40,7 @@ class BufferedReply:
         self._partly_read = False
         self._waiter = loop.create_future()
 
-    def begin(self, status: int, headers: Fields) -> None:
+    def begin(self, status: int, headers: CIMultiDict[str]) -> None:
         self.status = status
         self.headers = headers
         self._wake()

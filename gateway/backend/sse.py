@@ -9,12 +9,12 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 
 import structlog
+from multidict import CIMultiDict
 from yarl import URL
 
 from gateway.backend.bridge.channel import MAX_MESSAGE_BYTES, Delivery, Receiver
 from gateway.backend.bridge.identity import identity_variables
 from gateway.backend.bridge.messages import Refusal
-from gateway.backend.fields import Fields
 from gateway.backend.http.pool import HttpBackend
 from gateway.backend.http.refusals import MISDIRECTED, host_remedy, public_form
 from gateway.backend.probe import NOBODY
@@ -60,7 +60,7 @@ class SseTransport:
 
     async def check(self) -> None:
         reply = await self._http.send(
-            BackendRequest("GET", Fields.of([_ACCEPT_EVENTS]), b"", NOBODY)
+            BackendRequest("GET", CIMultiDict([_ACCEPT_EVENTS]), b"", NOBODY)
         )
         reply.close()
         if reply.status >= 500 or reply.status == MISDIRECTED:
@@ -86,7 +86,7 @@ class Stream:
         self._credentials, self._query = request.credentials, request.query
         self._headers = [
             (name, value)
-            for name, value in request.headers
+            for name, value in request.headers.items()
             if not (name in _OF_STREAMABLE_HTTP or name.startswith("mcp-"))
         ]
 
@@ -94,7 +94,7 @@ class Stream:
         """POSTs run side by side, since some servers reply to one only when its tool is done."""
         if self._stopped:
             return None
-        headers = Fields.of([*self._headers, _SENDS_JSON])
+        headers = CIMultiDict([*self._headers, _SENDS_JSON])
         request = BackendRequest("POST", headers, message, self._credentials)
         delivery, size = asyncio.create_task(self._post(request)), len(message) + _LEAST_POST_BYTES
 
@@ -131,7 +131,7 @@ class Stream:
             receiver.end(failure or BackendError("The MCP server closed its stream."))
 
     async def _read(self) -> BackendError | None:
-        headers = Fields.of([*self._headers, _ACCEPT_EVENTS])
+        headers = CIMultiDict([*self._headers, _ACCEPT_EVENTS])
         request = BackendRequest("GET", headers, b"", self._credentials, self._query)
         try:
             reply, target = await self._http.send_to(self._http.targets.first(request), request)
@@ -152,7 +152,7 @@ class Stream:
     async def _endpoint_in(self, reply: Reply, events: AsyncIterator[Event], target: str) -> str:
         if reply.status != 200:
             raise _refusal(self._server, reply, "GET")
-        if reply.headers.get("content-type").lower().startswith("text/event-stream"):
+        if reply.headers.get("content-type", "").lower().startswith("text/event-stream"):
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._server.connect_timeout):
                     async for event in events:
@@ -216,7 +216,7 @@ def _refusal(server: ServerSettings, reply: Reply, method: str) -> BackendError:
     status = reply.status
     text, cause = f"The MCP server answered {status}.", f"it answered a {method} with {status}"
     if status in _PASSED_STATUSES:
-        headers = [(name, value) for name, value in reply.headers if name in _PASSED_HEADERS]
+        headers = [each for each in reply.headers.items() if each[0] in _PASSED_HEADERS]
         return Refusal(status, text, headers=headers)
     if status == MISDIRECTED:
         return BackendError(text, cause, hint=host_remedy(server))

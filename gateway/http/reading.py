@@ -23,28 +23,17 @@ async def read_body(
     on_bytes: Callable[[int], None] = lambda _: None,
 ) -> bytes:
     """The listener decompresses nothing, so the bytes counted are the bytes held."""
-    if (body := arrived_body(request, most)) is not None:
-        on_bytes(len(body))
-        return body
     try:
-        return await _arriving(request, most, seconds, on_bytes)
+        if not request.content.is_eof():
+            return await _arriving(request, most, seconds, on_bytes)
+        body = request.content.read_nowait()
     except TimeoutError:
         raise OAuthError("invalid_request", "The body came too slowly.", status=408) from None
     except _BROKEN_BODY:
-        raise _malformed() from None
-
-
-def arrived_body(request: web.BaseRequest, most: int) -> bytes | None:
-    """None if there is more to wait for."""
-    content = request.content
-    if not content.is_eof():
-        return None
-    try:
-        body = content.read_nowait()
-    except _BROKEN_BODY:
-        raise _malformed() from None
+        raise OAuthError("invalid_request", "The body is cut short or malformed.") from None
     if len(body) > most:
         raise _too_large(most)
+    on_bytes(len(body))
     return body
 
 
@@ -64,10 +53,6 @@ async def _arriving(
             on_bytes(len(chunk))
             body += chunk
     return bytes(body)
-
-
-def _malformed() -> OAuthError:
-    return OAuthError("invalid_request", "The body is cut short or malformed.")
 
 
 def _too_large(most: int) -> OAuthError:

@@ -104,7 +104,7 @@ def _check_targets(targets: list[Target]) -> None:
 
 def _check_media_type(headers: MultiMapping[str]) -> None:
     types = headers.getall("content-type", ())
-    if len(types) != 1 or not (types[0] == "application/json" or _JSON_TYPE.fullmatch(types[0])):
+    if len(types) != 1 or not _JSON_TYPE.fullmatch(types[0]):
         raise BadMessage("Content-Type must be application/json, in UTF-8.", status=415)
     if "content-encoding" in headers and any(
         coding.lower() != "identity" for coding in headers.getall("content-encoding")

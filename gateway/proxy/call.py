@@ -96,7 +96,7 @@ class McpEndpoint:
             cached = await self.callers.find(token)
         except (InvalidToken, OAuthError, Unavailable) as error:
             return self.errors.not_admitted(error)
-        user, task = cached.caller.identity.subject, asyncio.current_task(self.watcher.loop)
+        user, task = cached.caller.identity.subject, asyncio.current_task()
         assert task is not None
         return Call(request, self.path, cached, user, cors_headers, task, started_at)
 
@@ -182,7 +182,7 @@ class McpEndpoint:
         if call.span:
             join_callers_trace(call.span, call)
             if traceparent := call.span.traceparent:
-                sent_headers = sent_headers.replacing("traceparent", traceparent)
+                sent_headers["traceparent"] = traceparent
         for message in call.messages:
             message.forget_params()
         call.relay = Relay(request, user, self.held_replies, self.metrics)
@@ -197,8 +197,8 @@ class McpEndpoint:
             reply = self.tool_names.watch(call.messages, reply)
         try:
             reply_headers = headers.to_client(reply.headers, self.sessions, user)
-            for name, value in call.cors_headers.items():
-                reply_headers = reply_headers.replacing(name.lower(), value)
+            if call.cors_headers:
+                reply_headers.update(call.cors_headers)
             return await call.relay.run(reply, reply_headers, self._receiver(call))
         finally:
             reply.close()  # Before the reply's end, this passes a cancellation on.

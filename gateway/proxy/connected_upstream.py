@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from cachetools import LRUCache
+from multidict import CIMultiDict
 
-from gateway.backend.fields import Fields, fold
+from gateway.backend.fields import fold
 from gateway.backend.protocol import Backend, BackendRequest, Credentials, Reply
 from gateway.config.models.connections import KeySettings
 from gateway.config.models.servers import ServerSettings
@@ -51,10 +52,10 @@ class ConnectedUpstream:
     _ready: LRUCache[str, _Ready] = field(default_factory=lambda: LRUCache(20_000))
 
     async def send(
-        self, cached: CachedCaller, method: str, headers: Fields, body: bytes, query: str
+        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
     ) -> Reply:
-        if withheld := _withheld(headers.names, self.key.header if self.key else ""):
-            headers = Fields.of(each for each in headers if each[0] not in withheld)
+        for name in _withheld(tuple(headers), self.key.header if self.key else ""):
+            del headers[name]
         # A stream would keep a credential that another replica has only just replaced.
         if method == "GET" or _LISTEN in body:
             self._ready.pop(cached.token, None)
@@ -68,7 +69,7 @@ class ConnectedUpstream:
         await self.step.confirm(cached.caller, opened_at)
 
     async def _attempt(
-        self, cached: CachedCaller, method: str, headers: Fields, body: bytes, query: str
+        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
     ) -> Reply:
         ready = self._ready.get(cached.token)
         if (

@@ -30,7 +30,7 @@ class CopiedReply:
     def close(self) -> None:
         self._reply.close()
         body, self._copy = bytes(self._copy or b""), None
-        is_events = self.headers.get("content-type").lower().startswith("text/event-stream")
+        is_events = self.headers.get("content-type", "").lower().startswith("text/event-stream")
         texts = [each.data for each in EventReader(len(body)).feed(body)] if is_events else [body]
         for message in _messages(texts):
             self._on_message(message)

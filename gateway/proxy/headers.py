@@ -1,19 +1,18 @@
 """Which headers cross the gateway, in each direction."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from hmac import compare_digest
-from itertools import compress
 
 from multidict import CIMultiDict, MultiMapping
 
-from gateway.backend.fields import Fields, fold
+from gateway.backend.fields import fold
 from gateway.errors import OAuthError
-from gateway.http.cookies import NAME_PREFIX
 from gateway.http.router import SERVER_NAME
 from gateway.keys.vault import Mac
 from gateway.observe.logs import request_id
+from gateway.proxy import cookies
 from gateway.store.engine import encode
 
 SESSION = "mcp-session-id"
@@ -89,11 +88,9 @@ _TO_SHARED_CACHES = frozenset(
 _SHAREABLE = re.compile("public|max-?age", re.IGNORECASE)
 _JUDGED = ("content-", "last-event-id", "mcp-")
 
+_REMEMBERED_NAMES = 128
 _REMEMBERED_SESSIONS = 10_000
 _USUAL_SESSION_ID = 256
-
-_Selection = tuple[tuple[str, ...], tuple[bool, ...]]
-"""The names that go on, and for each header that came whether it does."""
 
 
 class Sessions:
@@ -119,85 +116,70 @@ class Sessions:
         return self._mac.tag(f"{self._resource} {len(subject)} {subject} {session_id}")
 
 
-def to_server(headers: MultiMapping[str], sessions: Sessions, subject: str) -> Fields:
+def to_server(headers: MultiMapping[str], sessions: Sessions, subject: str) -> CIMultiDict[str]:
     """The client's headers that go on, and the request's id. Credentials are added later."""
-    raw_names, values = tuple(headers), headers.values()
-    if len(raw_names) != len(values):  # A repeated name was given only once.
-        raw_names = tuple(name for name, _ in headers.items())
-    names, passes = _names_for_server(raw_names, *headers.getall("connection", ()))
-    kept = Fields(names, (*compress(values, passes), request_id.get()))
-    if SESSION in names:
-        kept = _with_session(kept, sessions.unbind, subject)
-    if "cookie" in names:
-        kept = Fields.of(_without_own_cookies(kept))
+    kept = CIMultiDict(
+        [(name, value) for given, value in headers.items() if (name := _name_for_server(given))]
+    )
+    for name in _named_by_connection(headers):
+        if not name.startswith(_JUDGED):
+            kept.popall(name, None)
+    kept["x-request-id"] = request_id.get()
+    if SESSION in kept:
+        _rewrite(kept, SESSION, lambda bound_id: sessions.unbind(bound_id, subject))
+    if "cookie" in kept:
+        _rewrite(kept, "cookie", cookies.for_server)
     return kept
 
 
-def to_client(headers: Fields, sessions: Sessions, subject: str) -> Fields:
-    names, passes = _names_for_client(headers.names, *headers.getall("connection"))
-    kept = Fields(names, tuple(compress(headers.values, passes)))
-    if SESSION in names:
-        kept = _with_session(kept, sessions.bind, subject)
-    if "set-cookie" in names:
-        kept = Fields.of(each for each in kept if not _sets_own_cookie(*each))
+def to_client(headers: CIMultiDict[str], sessions: Sessions, subject: str) -> CIMultiDict[str]:
+    kept = CIMultiDict(
+        [
+            (name, value)
+            for name, value in headers.items()
+            if name not in _NOT_TO_CLIENT and not name.startswith("access-control-")
+        ]
+    )
+    for name in _named_by_connection(headers):
+        kept.popall(name, None)
+    if SESSION in kept:
+        _rewrite(kept, SESSION, lambda session_id: sessions.bind(session_id, subject))
+    if "set-cookie" in kept:
+        _rewrite(kept, "set-cookie", cookies.for_client)
     return kept
 
 
-def for_one_user(headers: Fields) -> Fields:
-    """Without what would let a shared cache keep a reply that the policy decides for each user."""
-    if not _TO_SHARED_CACHES.isdisjoint(headers.names):
-        headers = Fields.of(each for each in headers if each[0] not in _TO_SHARED_CACHES)
-    if "cache-control" in headers.names and _SHAREABLE.search(
-        ",".join(headers.getall("cache-control"))
-    ):
-        headers = headers.replacing("cache-control", "private, no-store, no-transform")
-    return headers
+def keep_from_shared_caches(headers: CIMultiDict[str]) -> None:
+    """For a reply that the policy decides for each user."""
+    for name in _TO_SHARED_CACHES:
+        if name in headers:
+            del headers[name]
+    if "cache-control" in headers and _SHAREABLE.search(",".join(headers.getall("cache-control"))):
+        headers["cache-control"] = "private, no-store, no-transform"
 
 
-def with_own(headers: Fields) -> CIMultiDict[str]:
+def add_own(headers: CIMultiDict[str]) -> None:
     """For a stream, whose head is sent before the router can add the gateway's own headers."""
-    return CIMultiDict([*headers, ("X-Request-Id", request_id.get()), ("Server", SERVER_NAME)])
+    headers.update({"X-Request-Id": request_id.get(), "Server": SERVER_NAME})
 
 
-@lru_cache(maxsize=64)
-def _names_for_server(raw_names: tuple[str, ...], *connection: str) -> _Selection:
-    hop = {name for name in _named_by(connection) if not name.startswith(_JUDGED)}
-    names = ["" if name in hop else name for name in map(_name_for_server, raw_names)]
-    return (*filter(None, names), "x-request-id"), tuple(map(bool, names))
-
-
-@lru_cache(maxsize=64)
-def _names_for_client(names: tuple[str, ...], *connection: str) -> _Selection:
-    stopped = _NOT_TO_CLIENT | _named_by(connection)
-    passes = tuple(not (name in stopped or name.startswith("access-control-")) for name in names)
-    return tuple(compress(names, passes)), passes
-
-
-def _name_for_server(raw_name: str) -> str:
-    """The name as the server gets it, or "" for one that stops here."""
-    name, folded = raw_name.lower(), fold(raw_name)
+@lru_cache(_REMEMBERED_NAMES)
+def _name_for_server(given: str) -> str | None:
+    """The name as the server gets it, or None for one that stops here."""
+    name, folded = given.lower(), fold(given)
     if folded in _NOT_TO_SERVER or folded.startswith(_PREFIXES_NOT_TO_SERVER):
-        return ""
+        return None
     is_disguised = folded != name and not name.startswith("mcp-param-")
-    return "" if is_disguised and folded.startswith(_JUDGED) else name
+    return None if is_disguised and folded.startswith(_JUDGED) else name
 
 
-def _with_session(headers: Fields, convert: Callable[[str, str], str], subject: str) -> Fields:
-    values = [convert(value, subject) if name == SESSION else value for name, value in headers]
-    return Fields(headers.names, tuple(values))
+def _rewrite(headers: CIMultiDict[str], name: str, convert: Callable[[str], str | None]) -> None:
+    """A value that becomes None is left out."""
+    for value in headers.popall(name):
+        if (converted := convert(value)) is not None:
+            headers.add(name, converted)
 
 
-def _without_own_cookies(headers: Fields) -> Iterator[tuple[str, str]]:
-    for name, value in headers:
-        if name != "cookie":
-            yield name, value
-        elif others := [pair.strip() for pair in value.split(";") if NAME_PREFIX not in pair]:
-            yield name, "; ".join(others)
-
-
-def _sets_own_cookie(name: str, value: str) -> bool:
-    return name == "set-cookie" and NAME_PREFIX in value.lower()
-
-
-def _named_by(connection: tuple[str, ...]) -> set[str]:
-    return {name.strip() for value in connection for name in value.lower().split(",")}
+def _named_by_connection(headers: MultiMapping[str]) -> Iterable[str]:
+    """RFC 9110, section 7.6.1: these are for one hop too."""
+    return ",".join(headers.getall("connection", ())).lower().replace(",", " ").split()

@@ -6,14 +6,14 @@ import time
 from contextlib import suppress
 
 from aiohttp import web
+from multidict import CIMultiDict
 
-from gateway.backend.fields import Fields
 from gateway.backend.protocol import Reply
 from gateway.http.framing import cut
 from gateway.observe.metrics import Metrics
 from gateway.policy.lists import Unfilterable, needs_reading
 from gateway.policy.replies import EventFilter, MessageFilter, Receiver
-from gateway.proxy.headers import for_one_user, with_own
+from gateway.proxy.headers import add_own, keep_from_shared_caches
 from gateway.proxy.held_replies import HeldReplies
 from gateway.sse import EventParser, field_value
 
@@ -44,15 +44,15 @@ class Relay:
         self._has_id = False
 
     async def run(
-        self, reply: Reply, headers: Fields, receiver: Receiver | None
+        self, reply: Reply, headers: CIMultiDict[str], receiver: Receiver | None
     ) -> web.StreamResponse:
         """With a `receiver`, the reply is filtered for them."""
-        is_events = headers.get("content-type")[:17].lower() == "text/event-stream"
-        if is_events and headers.getall("x-accel-buffering") != ("no",):
-            headers = headers.replacing("x-accel-buffering", "no")
+        is_events = headers.get("content-type", "")[:17].lower() == "text/event-stream"
+        if is_events:
+            headers["x-accel-buffering"] = "no"
         self.is_unfiltered = receiver is None
         if receiver:
-            headers = for_one_user(headers)
+            keep_from_shared_caches(headers)
         if receiver and not _needs_filter(reply.status, headers, is_events):
             receiver = None
         new_filter = EventFilter if is_events else MessageFilter
@@ -62,7 +62,7 @@ class Relay:
                 body = filtering.feed(body) + filtering.finish()
             return web.Response(status=reply.status, headers=headers, body=body)
         del body
-        if is_events and "content-encoding" not in headers.names:
+        if is_events and "content-encoding" not in headers:
             self._sent = EventParser()
         self._metrics.streams(+is_events)
         try:
@@ -84,9 +84,10 @@ class Relay:
         return self.stream
 
     async def _stream(
-        self, reply: Reply, headers: Fields, filtering: _Filter | None
+        self, reply: Reply, headers: CIMultiDict[str], filtering: _Filter | None
     ) -> web.StreamResponse:
-        response = web.StreamResponse(status=reply.status, headers=with_own(headers))
+        add_own(headers)
+        response = web.StreamResponse(status=reply.status, headers=headers)
         if not isinstance(filtering, MessageFilter):  # which may yet find that it must refuse
             await self._write(response, b"")
         while chunk := await self._next_chunk(reply, response):
@@ -132,9 +133,9 @@ class Relay:
                 self.is_resumable = self._has_id
 
 
-def _needs_filter(status: int, headers: Fields, is_events: bool) -> bool:
+def _needs_filter(status: int, headers: CIMultiDict[str], is_events: bool) -> bool:
     """False for an error page, out of which no client reads a list."""
-    if status >= 400 and not is_events and "json" not in headers.get("content-type").lower():
+    if status >= 400 and not is_events and "json" not in headers.get("content-type", "").lower():
         return False
     if headers.get("content-encoding", "identity").lower() != "identity":
         raise Unfilterable("the reply is compressed")

@@ -46,10 +46,12 @@ class ServerCredentials:
     _exchanged: LRUCache[str, ProviderTokens] = field(default_factory=lambda: LRUCache(20_000))
     _building: SingleFlight[tuple[Credentials, float]] = field(default_factory=SingleFlight)
 
-    def kept(self, cached: CachedCaller) -> Credentials | None:
-        return cached.credentials if self.clock() < cached.credentials_until else None
+    async def of(self, cached: CachedCaller) -> Credentials:
+        if cached.credentials and self.clock() < cached.credentials_until:
+            return cached.credentials
+        return await self._renew(cached)
 
-    async def renew(self, cached: CachedCaller) -> Credentials:
+    async def _renew(self, cached: CachedCaller) -> Credentials:
         built = await self._building.run(id(cached), lambda: self._build(cached))
         cached.credentials, cached.credentials_until = built
         return cached.credentials
@@ -60,7 +62,7 @@ class ServerCredentials:
         exchanged = self._exchanged.get(_grant_of(cached))
         if exchanged and token == f"Bearer {exchanged.access_token}":
             self.forget(cached)
-        renewed = await self.renew(cached)
+        renewed = await self._renew(cached)
         return None if dict(renewed.headers)["Authorization"] == token else renewed
 
     def forget(self, cached: CachedCaller) -> None:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from gateway.backend.fields import Fields
+from multidict import CIMultiDict
+
 from gateway.backend.protocol import Backend, BackendError, BackendRequest, Reply
 from gateway.errors import InvalidToken
 from gateway.http.challenges import bearer_challenge
@@ -14,12 +15,9 @@ from gateway.proxy.server_credentials import NoServerToken, ServerCredentials
 
 class Upstream(Protocol):
     async def send(
-        self, cached: CachedCaller, method: str, headers: Fields, body: bytes, query: str
+        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
     ) -> Reply:
         """A reply that is fit to pass on. The caller closes it."""
-
-    async def confirm(self, cached: CachedCaller) -> None:
-        """Raise `InvalidToken` if this caller's streams and processes must end."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +29,9 @@ class OwnUpstream:
     challenges: Challenges
 
     async def send(
-        self, cached: CachedCaller, method: str, headers: Fields, body: bytes, query: str
+        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
     ) -> Reply:
-        credentials = self.credentials.kept(cached) or await self.credentials.renew(cached)
+        credentials = await self.credentials.of(cached)
         request = BackendRequest(method, headers, body, credentials, query)
         reply = await self.backend.send(request)
         if reply.status < 300:
@@ -43,9 +41,6 @@ class OwnUpstream:
         if self.credentials.server.auth != "identity":
             reply = await self._after_refusal(cached, request, reply)
         return checked(reply)
-
-    async def confirm(self, cached: CachedCaller) -> None:
-        """The caller's token is all that they need."""
 
     async def _after_refusal(
         self, cached: CachedCaller, request: BackendRequest, reply: Reply
@@ -74,7 +69,7 @@ def scopes_demanded(reply: Reply) -> tuple[str, ...] | None:
     """What an `insufficient_scope` challenge names. Such a reply is closed; any other is not."""
     if reply.status != 403:
         return None
-    challenge = bearer_challenge(reply.headers.getall("www-authenticate"))
+    challenge = bearer_challenge(reply.headers.getall("www-authenticate", ()))
     if challenge.error != "insufficient_scope":
         return None
     reply.close()

@@ -51,7 +51,6 @@ class Watcher:
     ) -> None:
         self.endpoints: Mapping[str, McpEndpoint] = {}
         """Under the newest settings, which hold for what is already open too."""
-        self.loop = asyncio.get_running_loop()  # Python 3.11 makes a system call to find it.
         self._open_calls = open_calls
         self._revocations = revocations
         self._background = background

@@ -4,9 +4,9 @@ import struct
 import tracemalloc
 
 import pytest
+from multidict import CIMultiDict
 from pydantic import SecretStr
 
-from gateway.backend.fields import Fields
 from gateway.backend.http.connection import MAX_HEADER_BYTES, WINDOW
 from gateway.backend.http.pool import IDLE_SECONDS
 from gateway.backend.opening import open_backend
@@ -33,7 +33,7 @@ async def test_calls_share_one_connection(connect, over):
     first, peer = await link.exchange(OK)
     first.close()
     second, _ = await link.exchange(OK, peer)
-    assert (second.status, list(second.headers)) == (200, [("content-length", "2")])
+    assert (second.status, list(second.headers.items())) == (200, [("content-length", "2")])
     assert first.whole() == second.whole() == b"ok"
     assert len(link.peers) == 1
 
@@ -98,7 +98,7 @@ async def test_chunks_are_relayed_as_they_arrive_and_trailers_are_dropped(link):
     peer.write(b"3;ext=1\r\ntwo\r\n0\r\nSet-Cookie: late\r\n\r\n")
     assert await body_of(reply) == b"two"
     assert reply.whole() is None
-    assert list(reply.headers) == [("transfer-encoding", "chunked")]
+    assert list(reply.headers.items()) == [("transfer-encoding", "chunked")]
     assert (await link.exchange(OK, peer))[0].status == 200
 
 
@@ -131,7 +131,7 @@ async def test_a_reset_does_not_pass_for_the_end_of_such_a_body(link):
 async def test_interim_replies_are_skipped(link):
     interim = b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n"
     reply, _ = await link.exchange(interim + OK)
-    assert (reply.status, list(reply.headers)) == (200, [("content-length", "2")])
+    assert (reply.status, list(reply.headers.items())) == (200, [("content-length", "2")])
     assert await body_of(reply) == b"ok"
 
 
@@ -351,7 +351,7 @@ async def test_an_unreachable_server_is_502_with_no_address_for_the_client(liste
         url = f"https://127.0.0.1:{listener.getsockname()[1]}/"
         backend = open_backend(ServerSettings(url=url, connect_timeout=0.1))
         with pytest.raises(BackendError) as failure:
-            await backend.send(BackendRequest("POST", Fields.of([]), b"{}", CALLER))
+            await backend.send(BackendRequest("POST", CIMultiDict(), b"{}", CALLER))
     assert (failure.value.status, str(failure.value)) == (502, "The MCP server cannot be reached.")
 
 

@@ -5,8 +5,8 @@ import gzip
 import zlib
 
 import pytest
+from multidict import CIMultiDict
 
-from gateway.backend.fields import Fields
 from gateway.backend.http.connection import WINDOW
 from gateway.backend.http.pool import HttpBackend
 from gateway.backend.protocol import BackendError, BackendRequest, Credentials
@@ -35,7 +35,7 @@ async def call(link, *answers, query="", credentials=CALLER):
 
     serving = asyncio.create_task(serve())
     try:
-        request = BackendRequest("POST", Fields.of([]), b"{}", credentials, query)
+        request = BackendRequest("POST", CIMultiDict(), b"{}", credentials, query)
         return await link.backend.send(request)
     finally:
         serving.cancel()
@@ -139,7 +139,7 @@ async def test_a_compressed_reply_is_inflated_a_window_at_a_time(connect, coding
     link, body = await connect(), b"x" * (8 * WINDOW)
     reply = await call(link, answer(200, compress(body), content_encoding=coding))
     assert "accept-encoding: identity" in link.heads[0]
-    assert "content-encoding" not in reply.headers.names
+    assert "content-encoding" not in reply.headers
     assert len(start := await reply.read()) <= WINDOW
     assert start + await body_of(reply) == body
     with pytest.raises(BackendError, match="cut short"):

@@ -36,7 +36,7 @@ async def test_a_prompt_answer_is_json_with_the_clients_id(session, id):
 async def test_a_slow_answer_becomes_a_stream(session, monkeypatch):
     monkeypatch.setattr(exchange, "PATIENCE_SECONDS", 0)
     reply = await session.post(then="hold", mark=1)
-    assert ("content-type", "text/event-stream") in reply.headers
+    assert ("content-type", "text/event-stream") in reply.headers.items()
     await session.call("release")
     assert (await messages_of(reply))[-1]["result"] == {"mark": 1}
 

@@ -8,8 +8,8 @@ import ssl
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from multidict import CIMultiDict
 
-from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendRequest, Credentials
 from tests.support.stdio import body_of
 
@@ -64,7 +64,7 @@ class Link(WireServer):
 
     def send(self, body=b"{}", headers=(), method="POST", credentials=CALLER):
         async def send():
-            request = BackendRequest(method, Fields.of(headers), body, credentials)
+            request = BackendRequest(method, CIMultiDict(headers), body, credentials)
             return await self.backend.send(request)
 
         return asyncio.create_task(send())

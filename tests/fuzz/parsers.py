@@ -11,9 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote
 
+from multidict import CIMultiDict
+
 from gateway.app.reviewing import load_reviewed
 from gateway.approvals.arguments import arguments_of
-from gateway.backend.fields import Fields
 from gateway.backend.http.decoding import decoded
 from gateway.backend.http.query import QueryFilter
 from gateway.backend.http.targets import Targets
@@ -122,7 +123,7 @@ class _Pieces:
     status = 200
 
     def __init__(self, pieces):
-        self.headers = Fields.of([("content-encoding", "gzip")])
+        self.headers = CIMultiDict([("content-encoding", "gzip")])
         self._pieces = iter(pieces)
 
     async def read(self):

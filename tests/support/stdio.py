@@ -5,7 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from gateway.backend.fields import Fields
+from multidict import CIMultiDict
+
 from gateway.backend.protocol import BackendRequest, Credentials
 
 PUPPET = (sys.executable, "-IS", str(Path(__file__).with_name("stdio_puppet.py")))
@@ -59,7 +60,7 @@ def events_in(body):
 
 async def messages_of(reply):
     body = await body_of(reply)
-    if ("content-type", "application/json") in reply.headers:
+    if ("content-type", "application/json") in reply.headers.items():
         return [json.loads(body)]
     return events_in(body)
 
@@ -79,7 +80,7 @@ class Caller:
     async def http(self, method, body=b"", headers=()):
         session = [("mcp-session-id", self.session)] if self.session else []
         body = body if isinstance(body, bytes) else json.dumps(body).encode()
-        fields = Fields.of([*session, *headers])
+        fields = CIMultiDict([*session, *headers])
         request = BackendRequest(method, fields, body, self.credentials, self.query)
         return await self.backend.send(request)
 

@@ -9,6 +9,8 @@ import secrets
 import time
 from collections.abc import Awaitable, Collection
 
+from multidict import CIMultiDict
+
 from gateway.backend.bridge import messages, versions
 from gateway.backend.bridge.bridge import Bridge, Serves
 from gateway.backend.bridge.channel import Delivery, Transport
@@ -16,7 +18,6 @@ from gateway.backend.bridge.exchange import AS_JSON, Exchange
 from gateway.backend.bridge.identity import covers
 from gateway.backend.bridge.messages import Message, Refusal
 from gateway.backend.bridge.slots import Slots
-from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError, BackendRequest, Reply
 from gateway.backend.reply import BufferedReply
 from gateway.clock import Clock
@@ -54,7 +55,7 @@ class BridgedBackend:
         except Refusal as refusal:
             drop_tracebacks(refusal)
             reply = _whole(refusal.status, error_reply(request_id, refusal.code, str(refusal)))
-            reply.headers = Fields.of([*reply.headers, *refusal.headers])
+            reply.headers.extend(refusal.headers)
             return reply
 
     async def check(self) -> None:
@@ -71,7 +72,7 @@ class BridgedBackend:
         await self._transport.close()
 
     def _get_or_delete(self, request: BackendRequest) -> Reply:
-        if "mcp-session-id" not in request.headers.names:
+        if "mcp-session-id" not in request.headers:
             raise Refusal(405, _NO_SESSION, headers=[("allow", "POST")])
         bridge, session = self._session(request)
         if request.method == "GET":
@@ -88,7 +89,7 @@ class BridgedBackend:
         first, headers = posted[0], request.headers
         for message in filter(messages.is_request, posted):
             versions.check_headers(message, headers)
-        accept = ",".join(headers.getall("accept")).lower() or "*/*"
+        accept = ",".join(headers.getall("accept", ())).lower() or "*/*"
         streams = "text/event-stream" in accept or "*/*" in accept
         if not streams and (batch or first.get("method") == "subscriptions/listen"):
             raise Refusal(406, "This request is answered with text/event-stream.")
@@ -96,7 +97,7 @@ class BridgedBackend:
             if batch or not messages.is_request(first):
                 raise Refusal(400, "initialize must be a request, and sent by itself.")
             return self._initialize(request, first)
-        if "mcp-session-id" in headers.names:
+        if "mcp-session-id" in headers:
             bridge, session = self._session(request)
             if not any(map(messages.is_request, posted)):
                 return _accepted(bridge.tell(posted, session))
@@ -109,7 +110,8 @@ class BridgedBackend:
         return self._sessionless(request, first, streams)
 
     def _session(self, request: BackendRequest) -> tuple[Bridge, str]:
-        session, identity = request.headers.get("mcp-session-id"), self._transport.identity(request)
+        session = request.headers.get("mcp-session-id", "")
+        identity = self._transport.identity(request)
         for bridge in self._slots.owned_by(request.credentials.owner):
             if session in bridge.sessions and covers(identity, bridge.identity):
                 bridge.used_by(request, session)
@@ -145,7 +147,7 @@ class BridgedBackend:
             if bridge.greeting:
                 session = secrets.token_urlsafe(24)
                 bridge.used_by(request, session)
-                reply.headers = reply.headers.replacing("mcp-session-id", session)
+                reply.headers["mcp-session-id"] = session
             return reply
 
     def _sessionless(
@@ -204,7 +206,7 @@ def _status(response: Message) -> int:
 
 def _whole(status: int, message: Message | None = None) -> BufferedReply:
     reply = BufferedReply(None, asyncio.get_running_loop())
-    reply.begin(status, AS_JSON if message else Fields.of([]))
+    reply.begin(status, CIMultiDict(AS_JSON if message else {}))
     if message:
         reply.feed(messages.encode(message))
     return reply

@@ -3,8 +3,9 @@
 import asyncio
 from collections.abc import Callable
 
+from multidict import CIMultiDict
+
 from gateway.backend.bridge.messages import Message, encode
-from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError
 from gateway.backend.reply import BufferedReply
 
@@ -14,8 +15,8 @@ WINDOW = 256 * 1024
 PATIENCE_SECONDS = 5.0
 """A slower answer comes as an event stream, which can be kept alive through proxies."""
 
-AS_JSON = Fields.of([("content-type", "application/json")])
-_AS_EVENTS = Fields.of([("content-type", "text/event-stream"), ("cache-control", "no-cache")])
+AS_JSON = {"content-type": "application/json"}
+_AS_EVENTS = {"content-type": "text/event-stream", "cache-control": "no-cache"}
 
 
 class Exchange:
@@ -38,7 +39,7 @@ class Exchange:
 
     def open_stream(self) -> None:
         if not self.reply.status:
-            self.reply.begin(200, _AS_EVENTS)
+            self.reply.begin(200, CIMultiDict(_AS_EVENTS))
 
     def emit(self, message: bytes) -> None:
         self.open_stream()
@@ -51,7 +52,7 @@ class Exchange:
         if self.reply.status:
             self.emit(encoded)
         else:
-            self.reply.begin(self._status_of(response), AS_JSON)
+            self.reply.begin(self._status_of(response), CIMultiDict(AS_JSON))
             self.reply.feed(encoded)
         self.settle()
 

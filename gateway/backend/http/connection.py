@@ -2,12 +2,11 @@
 
 import asyncio
 from collections.abc import Callable
-from functools import lru_cache
 from typing import cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+from multidict import CIMultiDict
 
-from gateway.backend.fields import Fields
 from gateway.backend.protocol import BackendError
 from gateway.backend.reply import BufferedReply
 
@@ -19,32 +18,15 @@ WINDOW = 128 * 1024
 
 _INVALID = "The MCP server sent an invalid reply."
 _CUT_SHORT = "The MCP server closed the connection before it had replied in full."
-_FRAMING = frozenset({"content-length", "transfer-encoding"})
 
 
 class _Unacceptable(Exception):
     """Stops the parser from inside a callback."""
 
 
-@lru_cache(maxsize=64)
-def _read_names(*raw_names: bytes) -> tuple[tuple[str, ...], bool]:
-    """The names in lower case, and whether one of them says where the body ends."""
-    names = tuple(name.decode().lower() for name in raw_names)
-    return names, not _FRAMING.isdisjoint(names)
-
-
-def _read_values(raw_values: list[bytes]) -> tuple[str, ...]:
-    try:
-        return tuple(map(bytes.decode, map(bytes.rstrip, raw_values)))
-    except UnicodeDecodeError:
-        # Not escaped: aiohttp leaves such bytes out, and would send what no check has seen.
-        return tuple(value.rstrip().decode(errors="replace") for value in raw_values)
-
-
-def _check_codings(headers: Fields) -> None:
-    for coding in headers.getall("transfer-encoding"):
-        if coding.lower() != "chunked":
-            raise _Unacceptable("a transfer coding other than chunked")
+def _check_size(headers: CIMultiDict[str]) -> None:
+    if sum(len(name) + len(value) for name, value in headers.items()) > MAX_HEADER_BYTES:
+        raise _Unacceptable("the reply's headers are too large")
 
 
 class Connection(asyncio.Protocol):
@@ -77,7 +59,7 @@ class Connection(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._parser = HttpResponseParser(self)
         self._reply: BufferedReply | None = None
-        self._headers: list[bytes] = []  # names and values, by turns
+        self._headers: CIMultiDict[str] = CIMultiDict()
         self._since_body = 0
         self._unsent: bytes | memoryview = b""
         self._framed = self._reusable = self._reading_paused = self._writing_paused = False
@@ -172,27 +154,28 @@ class Connection(asyncio.Protocol):
     def on_message_begin(self) -> None:
         if self._reply is None:
             raise _Unacceptable("bytes follow the reply")
-        self._headers = []
+        self._headers.clear()
         self._framed = False
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers += name, value
+        # Not escaped: aiohttp leaves such bytes out, and would send what no check has seen.
+        self._headers.add(name.decode().lower(), value.rstrip().decode("utf-8", "replace"))
 
     def on_headers_complete(self) -> None:
         status = self._parser.get_status_code()
         if status == 101 or not 100 <= status <= 599:
             raise _Unacceptable(f"status {status}")
-        # What has been read is an upper bound, so the headers seldom need to be added up.
-        if self._since_body > MAX_HEADER_BYTES and sum(map(len, self._headers)) > MAX_HEADER_BYTES:
-            raise _Unacceptable("the reply's headers are too large")
-        if len(self._headers) > 2 * MAX_HEADERS:
+        headers, self._headers = self._headers, CIMultiDict()  # Trailers go no further.
+        if len(headers) > MAX_HEADERS:
             raise _Unacceptable("the reply has too many headers")
+        if self._since_body > MAX_HEADER_BYTES:  # What has been read is an upper bound.
+            _check_size(headers)
         if status < 200 or self._reply is None:
             return
-        names, self._framed = _read_names(*self._headers[::2])
-        headers = Fields(names, _read_values(self._headers[1::2]))
-        if "transfer-encoding" in names:
-            _check_codings(headers)
+        self._framed = "content-length" in headers or "transfer-encoding" in headers
+        for coding in headers.getall("transfer-encoding", ()):
+            if coding.lower() != "chunked":
+                raise _Unacceptable("a transfer coding other than chunked")
         # The next request must start where both sides think this exchange ended. A refusal or
         # a redirect may have come before the request's body was read, and a 204 or 304 with a
         # length may yet send a body.
@@ -203,7 +186,6 @@ class Connection(asyncio.Protocol):
             and self._parser.should_keep_alive()
         )
         self._reply.begin(status, headers)
-        self._headers = []  # Trailers land here, and go no further.
 
     def on_body(self, chunk: bytes) -> None:
         self._since_body = 0

@@ -3,7 +3,6 @@
 import asyncio
 import zlib
 
-from gateway.backend.fields import Fields
 from gateway.backend.http.connection import WINDOW
 from gateway.backend.protocol import BackendError, Reply
 
@@ -15,11 +14,12 @@ _OF_THE_CODED_BODY = ("content-encoding", "content-length", "content-digest", "e
 
 def decoded(reply: Reply) -> Reply:
     """A coding that is not known here stays on the reply, with its header."""
-    listed = ",".join(reply.headers.getall("content-encoding")).lower().replace(",", " ").split()
-    codings = [coding for coding in listed if coding != "identity"]
+    listed = " ".join(reply.headers.getall("content-encoding", ())).lower().replace(",", " ")
+    codings = [coding for coding in listed.split() if coding != "identity"]
     if len(codings) > _MOST_LAYERS or any(coding not in _KNOWN for coding in codings):
         return reply
-    reply.headers = Fields.of(each for each in reply.headers if each[0] not in _OF_THE_CODED_BODY)
+    for name in _OF_THE_CODED_BODY:
+        reply.headers.popall(name, None)
     for _ in codings:
         reply = _Inflated(reply)
     return reply

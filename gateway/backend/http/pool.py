@@ -47,13 +47,11 @@ class HttpBackend:
 
     async def send(self, request: BackendRequest) -> Reply:
         target, writer = self.targets.first(request), self._writer
-        head = writer.head(request, target)
-        connection = self._take_idle() or await self._connect()
-        reply: Reply = await connection.exchange(head, request.body).begun()
+        reply = await self._exchange(request, target, writer)
         if reply.status >= 300:
             reply, last = await self._follow(request, target, writer, reply)
             self.targets.learn(request, target, last, reply)
-        return decoded(reply) if "content-encoding" in reply.headers.names else reply
+        return decoded(reply) if "content-encoding" in reply.headers else reply
 
     async def send_to(self, target: str, request: BackendRequest) -> tuple[Reply, str]:
         """The reply, and the target that gave it. No redirect is remembered."""

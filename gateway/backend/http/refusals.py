@@ -2,9 +2,9 @@
 
 from urllib.parse import urljoin
 
+from multidict import MultiMapping
 from yarl import URL
 
-from gateway.backend.fields import Fields
 from gateway.config.models.servers import ServerSettings
 
 MISDIRECTED = 421
@@ -17,10 +17,10 @@ def host_remedy(server: ServerSettings) -> str:
     return f'Name the Host that it expects, as in `headers: {{Host: "localhost:{port}"}}`.'
 
 
-def redirect_remedy(server: ServerSettings, headers: Fields) -> str:
+def redirect_remedy(server: ServerSettings, headers: MultiMapping[str]) -> str:
     """For a redirect that was not followed."""
     url = URL(server.url or "")
-    moved = public_form(headers.get("location"), url)
+    moved = public_form(headers.get("location", ""), url)
     if moved is None or not headers.get("location"):
         return "It names no address to go to. Check `url`."
     if moved == public_form("", url):

@@ -47,7 +47,7 @@ class Targets:
         keeps_method = reply.status in _KEEPING_THE_METHOD or (
             method == "GET" and reply.status in _TURNING_INTO_GET
         )
-        location = reply.headers.get("location") if keeps_method else ""
+        location = reply.headers.get("location", "") if keeps_method else ""
         moved = self.resolve(location, target) if location else None
         if moved is None:
             return None
@@ -78,7 +78,7 @@ class Targets:
             self.forget(request)
         elif has_moved and self._is_usual_but_for_a_slash(first, last):
             self._usual = with_query(last.partition("?")[0], self._url.raw_query_string)
-        elif reply.status >= 400 or "html" in reply.headers.get("content-type").lower():
+        elif reply.status >= 400 or "html" in reply.headers.get("content-type", "").lower():
             self._forget_detour(request)  # It may be a sign-in page, or an address that expired.
         elif has_moved:
             if self._detours is None:

@@ -4,9 +4,10 @@ import itertools
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 
+from multidict import CIMultiDict
+
 from gateway.backend.bridge import messages
 from gateway.backend.bridge.messages import Message
-from gateway.backend.fields import Fields
 from gateway.backend.protocol import Backend, BackendError, BackendRequest, Credentials, Reply
 from gateway.provider.jwts import text, texts
 from gateway.sse import EventReader
@@ -120,7 +121,7 @@ class McpClient:
         usual = {"accept": "application/json, text/event-stream"}
         if body:
             usual["content-type"] = "application/json"
-        fields = Fields.of((usual | headers).items())
+        fields = CIMultiDict(usual | headers)
         return await self._backend.send(BackendRequest(method, fields, body, self._credentials))
 
 
@@ -134,12 +135,12 @@ def _tools_in(page: Message) -> dict[str, object]:
 
 async def _answer_in(reply: Reply, request_id: object) -> Message:
     """Empty if there is none. A stream is read only up to it, since a server may hold it open."""
-    if reply.status == 200 and "content-encoding" in reply.headers.names:
+    if reply.status == 200 and "content-encoding" in reply.headers:
         raise BadReply(
             "It compresses its reply though asked not to, and by neither gzip nor deflate.",
             "Turn compression off for this path, in the server or the proxy in front of it.",
         )
-    if reply.headers.get("content-type").lower().startswith("text/event-stream"):
+    if reply.headers.get("content-type", "").lower().startswith("text/event-stream"):
         reader = EventReader(MAX_REPLY_BYTES)
         async for part in _parts(reply):
             for event in reader.feed(part):

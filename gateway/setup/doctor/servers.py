@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from multidict import CIMultiDict
 from yarl import URL
 
-from gateway.backend.fields import Fields
 from gateway.backend.http.pool import HttpBackend
 from gateway.backend.http.refusals import MISDIRECTED, host_remedy
 from gateway.backend.opening import open_backend
@@ -120,7 +120,7 @@ class ServerCheck:
 
     def _note_detour(self, backend: Backend) -> None:
         if isinstance(backend, HttpBackend):
-            request = BackendRequest("POST", Fields.of([]), b"", self._credentials())
+            request = BackendRequest("POST", CIMultiDict(), b"", self._credentials())
             path = URL(backend.targets.first(request), encoded=True).path
             if path != URL(self.server.url or "").path:
                 line = self._to_write(Correction(path))

@@ -25,8 +25,8 @@ DEFENCES = [
     Defence(
         "Header names folded before stripping",
         "proxy/headers.py",
-        "fold(raw_name)",
-        "raw_name.lower()",
+        "fold(given)",
+        "given.lower()",
         "proxy/test_proxy.py::test_forged_and_hop_by_hop_headers_stop_here",
     ),
     Defence(
