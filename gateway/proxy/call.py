@@ -22,6 +22,7 @@ from gateway.policy.replies import Receiver
 from gateway.proxy import headers
 from gateway.proxy.call_errors import CallErrors, Denied
 from gateway.proxy.callers import Callers
+from gateway.proxy.cookies import ServerCookies
 from gateway.proxy.copied_reply import CopiedReply
 from gateway.proxy.held_replies import HeldReplies
 from gateway.proxy.links import Links, OpenLink
@@ -56,6 +57,7 @@ class McpEndpoint:
     obligations: Obligations
     tool_names: ToolNames | None
     sessions: headers.Sessions
+    cookies: ServerCookies
     backend: Backend
     upstream: Upstream
     open_calls: OpenCalls
@@ -178,7 +180,7 @@ class McpEndpoint:
 
     async def forward(self, call: Call) -> web.StreamResponse:
         request, user = call.request, call.user
-        sent_headers = headers.to_server(request.headers, self.sessions, user)
+        sent_headers = headers.to_server(request.headers, self.sessions, self.cookies, user)
         if call.span:
             join_callers_trace(call.span, call)
             if traceparent := call.span.traceparent:
@@ -196,7 +198,7 @@ class McpEndpoint:
         if self.tool_names:
             reply = self.tool_names.watch(call.messages, reply)
         try:
-            reply_headers = headers.to_client(reply.headers, self.sessions, user)
+            reply_headers = headers.to_client(reply.headers, self.sessions, self.cookies, user)
             if call.cors_headers:
                 reply_headers.update(call.cors_headers)
             return await call.relay.run(reply, reply_headers, self._receiver(call))

@@ -12,7 +12,7 @@ from gateway.errors import OAuthError
 from gateway.http.router import SERVER_NAME
 from gateway.keys.vault import Mac
 from gateway.observe.logs import request_id
-from gateway.proxy import cookies
+from gateway.proxy.cookies import ServerCookies
 from gateway.store.engine import encode
 
 SESSION = "mcp-session-id"
@@ -116,7 +116,9 @@ class Sessions:
         return self._mac.tag(f"{self._resource} {len(subject)} {subject} {session_id}")
 
 
-def to_server(headers: MultiMapping[str], sessions: Sessions, subject: str) -> CIMultiDict[str]:
+def to_server(
+    headers: MultiMapping[str], sessions: Sessions, cookies: ServerCookies, subject: str
+) -> CIMultiDict[str]:
     """The client's headers that go on, and the request's id. Credentials are added later."""
     kept = CIMultiDict(
         [(name, value) for given, value in headers.items() if (name := _name_for_server(given))]
@@ -132,7 +134,9 @@ def to_server(headers: MultiMapping[str], sessions: Sessions, subject: str) -> C
     return kept
 
 
-def to_client(headers: CIMultiDict[str], sessions: Sessions, subject: str) -> CIMultiDict[str]:
+def to_client(
+    headers: CIMultiDict[str], sessions: Sessions, cookies: ServerCookies, subject: str
+) -> CIMultiDict[str]:
     kept = CIMultiDict(
         [
             (name, value)

@@ -19,6 +19,7 @@ from gateway.policy.decide import Policy
 from gateway.proxy.call import McpEndpoint
 from gateway.proxy.call_errors import CallErrors
 from gateway.proxy.callers import Callers
+from gateway.proxy.cookies import ServerCookies
 from gateway.proxy.decision_point import DecisionPoint, DecisionPointConnections
 from gateway.proxy.headers import Sessions
 from gateway.proxy.held_replies import HeldReplies
@@ -93,6 +94,9 @@ def mcp_endpoint(
         obligations=obligations,
         tool_names=ToolNames(server.path, metrics) if settings.metrics.listen else None,
         sessions=Sessions(resources.keyring.vault.mac("mcp session"), resource),
+        cookies=ServerCookies(
+            resource, set(map(settings.resource_of, settings.servers)) - {resource}
+        ),
         backend=backend,
         upstream=upstream(settings, server, resources=resources, parts=parts, backend=backend),
         open_calls=traffic.open_calls,
