@@ -7,10 +7,16 @@ from gateway.provider.values import VerifiedToken
 
 
 def grants_can_be_narrower(settings: Settings) -> bool:
-    """Whether a grant can allow less than the provider's token alone would."""
+    """Whether the settings let a grant allow less than the provider's token alone would.
+
+    Rechecks alone do not count: they are on by default, and with no `audience` the only direct
+    tokens are those of the gateway's own client. `recheck_max_stale` asks for a firm bound.
+    """
     has_limits = settings.restrictions or settings.services or settings.scopes
+    if has_limits or settings.provider.recheck_max_stale is not None:
+        return True
     # A decision point is told which app is calling, and only the grant knows that.
-    return bool(has_limits or settings.decision_point) or len(settings.servers) > 1
+    return settings.decision_point is not None or len(settings.servers) > 1
 
 
 def check_direct_token(settings: Settings, token: VerifiedToken) -> None:

@@ -70,6 +70,15 @@ async def test_an_unknown_token_of_the_gateways_client_passes_only_if_grants_hav
     assert await status(rig, rig.direct_token(sub="auth0|editor", azp=CLIENT_ID)) == expected
 
 
+async def test_a_lost_token_does_not_outlast_recheck_max_stale(start_rig):
+    rig = await start_rig(provider={"recheck_max_stale": INTERVAL})
+    token = await signed_in(rig)
+    await rig.gateway.resources.store.engine.take(f"token:{access_token_digest(token)}")
+    rig.provider.block(EDITOR)
+    rig.clock.advance(2 * INTERVAL)
+    assert [await status(rig, each) for each in (token, rig.direct_token())] == [401, 200]
+
+
 class NamesNoClient(DemoProvider):
     def access_claims(self, sign_in, scopes, grant_type):
         return changed(super().access_claims(sign_in, scopes, grant_type), {"azp": None})
