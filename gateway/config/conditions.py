@@ -6,7 +6,7 @@ skips a property that is absent, and ignores a keyword that it does not know.
 
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -141,6 +141,10 @@ class _Rewriter:
             most = schema.pop("maxContains")
             more.append({"contains": found, "minContains": 0, "maxContains": most})
             ruled_out.append({"contains": found})
+        if "oneOf" in schema:  # One branch must match, and a second one that matches refuses.
+            rivals = self._value("oneOf", keywords["oneOf"], not negated, depth + 1)
+            more.append({"anyOf": schema.pop("oneOf")})
+            more.append({"if": {"anyOf": rivals}, "then": {"oneOf": rivals}})
         if implied := _implied_types(keywords):
             schema.setdefault("type", implied)
         # Else a list or a number would get past `not: {pattern: ...}` by being no string.
@@ -232,7 +236,8 @@ def _shape(schema: Any) -> dict[str, Any]:
     """The types that a rewritten schema speaks of, at each depth, without its limits on values."""
     if not isinstance(schema, dict):
         return {}
-    options = list(filter(None, map(_shape, _branches(schema))))
+    branches = (*schema.get("allOf", ()), *schema.get("anyOf", ()))
+    options = list(filter(None, map(_shape, branches)))
     values = [schema["const"]] if "const" in schema else _listed(schema.get("enum", []))
     kinds = {_JSON_TYPES[type(each)] for each in values}
     if any(name in _TYPE_OF for name in schema):
@@ -253,11 +258,6 @@ def _within(shape: dict[str, Any]) -> dict[str, Any]:
     """A stated `type` decides about the value itself, and says nothing of what is inside it."""
     options = {"anyOf": list(map(_within, shape["anyOf"]))} if "anyOf" in shape else {}
     return {name: value for name, value in shape.items() if name != "type"} | options
-
-
-def _branches(schema: dict[str, Any]) -> Iterator[Any]:
-    for name in ("allOf", "anyOf", "oneOf"):
-        yield from schema.get(name, ())
 
 
 def _listed(value: Any) -> list[Any]:

@@ -10,6 +10,7 @@ _PARENT = re.compile(r"(?:^|[/\\:])\s*\.\s*\.[.\s]*(?:$|[/\\;?#])|[\x00-\x1f]")
 _ROOTED = re.compile(r"[/\\~$%\s]|[A-Za-z][A-Za-z0-9+.-]*:")
 _ON_A_HOST = re.compile(r"[/\\]{2}")  # to Windows, and in a URL, `//srv/files` names the host srv
 _WINDOWS = re.compile(r"[A-Za-z]:[/\\]|\\\\")
+_SUFFIX = re.compile(r"[;?#][^/\\]*")
 _MOST_DECODINGS = 3
 _MOST_PARTS = 4  # a character with more is a word, which would only swell the text
 
@@ -33,14 +34,10 @@ class Directory:
 
     def may_hold(self, path: str) -> bool:
         """Whether some reading of `path` could be."""
-        if _may_climb(path) or path[:1] in "~$%" or self._root(path) != self._root(self.path):
+        if _may_climb(path) or path[:1] in "~$%" or _root(path) != _root(self.path):
             return True
-        own, given = (self._split(_decoded(each).replace("\\", "/")) for each in (self.path, path))
-        return [s.casefold() for s in given[: len(own)]] == [s.casefold() for s in own]
-
-    def _root(self, path: str) -> str:
-        root = _ROOTED.match(path)
-        return root[0].lower() if root else ""
+        own = _loose_names(self.path)
+        return _loose_names(path)[: len(own)] == own
 
     def _split(self, path: str) -> list[str]:
         """The first segment stays even if it is empty, since that marks an absolute path."""
@@ -50,6 +47,17 @@ class Directory:
 
 def _start(path: str) -> tuple[bool, bool]:
     return bool(_ROOTED.match(path)), bool(_ON_A_HOST.match(path))
+
+
+def _root(path: str) -> tuple[str, bool]:
+    root = _ROOTED.match(path)
+    return root[0].lower() if root else "", bool(_ON_A_HOST.match(path))
+
+
+def _loose_names(path: str) -> list[str]:
+    """The segments, without all that some server ignores in a name."""
+    segments = re.split(r"[/\\:]", _SUFFIX.sub("", _decoded(path).casefold()))
+    return [name for each in segments if (name := each.rstrip(". "))]
 
 
 def _may_climb(path: str) -> bool:

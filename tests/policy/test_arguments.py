@@ -11,6 +11,7 @@ from tests.policy.samples import call, caller, decide, headers, policy, request
 
 UNDER = {"under": "/srv/exports"}
 NOT_ETC = {"not": {"under": "/etc"}}
+PUBLIC = {"oneOf": [{"under": "/srv"}, {"under": "/srv/private"}]}
 NO_DROP = {"not": {"pattern": ".*DROP.*"}}
 OPTIONS = {"properties": {"limit": {"maximum": 5}, "deep": {"const": False, "default": False}}}
 NOT_FORCED = {"not": {"properties": {"force": {"const": True}}}}
@@ -69,6 +70,17 @@ def judge(arguments, **more):
             [[], ["/srv"]],
             [["/etc"], ["/srv/../etc"], [["/etc"]]],
         ),
+        (
+            PUBLIC,
+            ["/srv/a", "/srv/privateer"],
+            ["/srv/private/a", "/srv/PRIVATE/a", "/srv/%70rivate", "/etc", ["/srv/a"]],
+        ),
+        ({"not": PUBLIC}, ["/etc", "/srv/private/a"], ["/srv/a", "/SRV/private", "/srv/PRIVATE"]),
+        ({"oneOf": [{"maxLength": 9}, NO_DROP["not"]]}, ["a"], ["DROP", "\nDROP"]),
+        ({"oneOf": [UNDER, {"under": "/tmp"}, {"maximum": 5}]}, ["/tmp/a", 5], ["/etc", 6]),
+        (NOT_ETC, ["/etc.d", "/a;/b"], ["/etc./a", "/etc /a", "/etc;v=1/a", "/etc?a", "/. /etc"]),
+        (NOT_ETC, [], ["//host/etc"]),
+        ({"not": {"under": "C:\\keys"}}, ["C:\\a"], ["c:/KEYS.", "C:keys", "C:\\keys::$DATA"]),
         ({"not": {"prefixItems": [{"const": "rm"}]}}, [["ls", 1]], [["rm"], [["rm"]], "rm"]),
         ({"not": {"additionalProperties": {"const": True}}}, [{"a": False}], [{"a": "true"}]),
         ({"type": "object", **NOT_FORCED}, [{"force": False}], [{"force": "true"}, {"force": 1}]),
