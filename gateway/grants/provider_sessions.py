@@ -21,7 +21,7 @@ from gateway.identity import Identity
 from gateway.keys.vault import Box
 from gateway.policy.scopes import Scopes
 from gateway.provider.provider import Provider
-from gateway.provider.values import GrantRefused, ProviderTokens
+from gateway.provider.values import GrantRefused, InteractionRequired, ProviderTokens
 from gateway.store.locks import acquire
 from gateway.store.records import Confirmation, Grant, ProviderSession, UserSession
 from gateway.store.store import Store
@@ -102,6 +102,9 @@ class ProviderSessions:
         """As `refresh`, but a grant that the provider or the settings now refuse is ended."""
         try:
             renewed, tokens = await self.refresh(grant)
+        except InteractionRequired as demand:
+            # As at a recheck, nothing ends. Only `invalid_grant` makes a client open the browser.
+            raise invalid_grant(f"sign in again, because {demand}") from None
         except GrantRefused as refusal:
             await self.end_refused(grant, refusal)
             raise invalid_grant("the identity provider has ended this sign-in") from None

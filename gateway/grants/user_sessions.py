@@ -1,7 +1,7 @@
 """One session at the provider for each user, which personal tokens and account pages follow.
 
-A sign-in to the account pages yields it. Until there is one, or after the provider has refused it,
-an app's sign-in serves instead.
+A sign-in to the account pages yields it. Until there is one, or once the provider stops renewing
+it, an app's sign-in serves instead.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from gateway.config.models.tokens import PersonalTokenSettings
 from gateway.errors import OAuthError
 from gateway.grants.formats import new_grant_id
 from gateway.grants.grants import SUSPENDED, Grants, is_redeemed, is_suspended
-from gateway.grants.provider_sessions import ProviderSessions
+from gateway.grants.provider_sessions import ProviderSessions, confirmation_of
 from gateway.grants.rechecks import Rechecks
 from gateway.identity import Identity
 from gateway.provider.values import ProviderTokens
@@ -126,6 +126,9 @@ class UserSessions:
     async def _signed_in(self, new: UserSession, *, replaces: bool) -> None:
         old = await self.store.find_user_session(new.identity.subject)
         is_alive = old is not None and not old.refused and self.sessions.can_renew(old)
+        # One whose last recheck failed may be waiting for MFA, which only a new session has had.
+        if old and confirmation_of(old).retry_at and self.sessions.can_renew(new):
+            replaces = True
         if old and is_alive and not replaces:
             await self.store.change_user_session(old, partial(_with_sign_in, new))
         else:

@@ -93,6 +93,38 @@ async def test_an_outage_suspends_no_token(rig, clock):
     assert await status(rig, token) == 200
 
 
+async def test_a_demand_for_mfa_at_a_refresh_sends_only_that_client_to_the_browser(rig):
+    app = await rig.sign_in()
+    made = (await made_by(rig, app["access_token"])).json["token"]
+    async with rig.browser() as browser:
+        await rig.open_account(browser)
+        rig.provider_fault = answering(403, error="mfa_required")
+        refused = await rig.refresh(app["refresh_token"])
+        assert (refused.status, refused.json["error"]) == (400, "invalid_grant")
+        assert [await status(rig, each) for each in (app["access_token"], made)] == [200, 200]
+        assert (await is_signed_in(rig, browser), refreshes(rig)) == (True, 1)
+    rig.provider_fault = None
+    assert (await rig.refresh(app["refresh_token"])).status == 200
+
+
+async def test_a_session_that_is_held_up_for_mfa_gives_way_to_the_next_sign_in(start_rig, clock):
+    rig = await start_rig(provider={"recheck_max_stale": INTERVAL})
+    token = await personal_token(rig)
+    held_up = rig.provider.sign_ins[0].refresh_token
+
+    async def demand_mfa(request, handler):
+        if (await request.post()).get("refresh_token") == held_up:
+            return await answering(403, error="mfa_required")(request, handler)
+        return await handler(request)
+
+    rig.provider_fault = demand_mfa
+    clock.advance(INTERVAL)
+    assert await status(rig, token) == 503
+    await rig.sign_in()
+    assert await status(rig, token) == 200
+    assert await after_a_block(rig, token) == 401
+
+
 async def test_a_personal_tokens_stream_ends(rig, clock):
     async with rig.stream(await personal_token(rig)) as stream:
         rig.provider.block(EDITOR)
@@ -149,9 +181,11 @@ async def test_a_leavers_token_does_not_pass_to_the_next_owner_of_their_address(
     assert await status(rig, token) == 401
 
 
-async def test_nor_does_one_that_was_never_used(rig):
+async def test_nor_does_one_that_was_never_used(rig, clock):
     await rig.sign_in()
+    clock.advance(1)
     token = await operators_token(rig, BY_ADDRESS)
+    clock.advance(1)
     await rig.sign_in()
     rig.provider.block(EDITOR)
     rig.provider.users[VIEWER].claims["email"] = EDITOR
