@@ -16,7 +16,7 @@ from gateway.config.document import Node, parse
 from gateway.config.environment import override, read_dotenv, variable_for
 from gateway.config.models.settings import SQLITE, Settings
 from gateway.config.problems import MOST_PROBLEMS, ConfigError, Place, Places, Problem, located
-from gateway.config.resolving import Resolver, absolute
+from gateway.config.resolving import UNREAD, Resolver, absolute
 from gateway.config.shapes import TWIN, Shape
 from gateway.config.text import Unreadable, read_text
 from gateway.config.values import Key
@@ -71,9 +71,15 @@ def load(path: Path | None, environ: Mapping[str, str] = os.environ) -> Loaded:
     try:
         settings = Settings.model_validate(data)
     except ValidationError as invalid:
-        errors = [each for each in invalid.errors() if each["type"] != "default_factory_not_called"]
+        errors = [
+            each
+            for each in invalid.errors()
+            if each["type"] != "default_factory_not_called" and each["input"] is not UNREAD
+        ]
         found = [_problem(error, resolver.places) for error in errors[:MOST_PROBLEMS]]
-        fresh = [each for each in found if not _follows_from(each, resolver.problems)]
+        # What is wrong with a key that has a problem already, or with its holder, follows from it.
+        taken = {key for each in resolver.problems for key in (each.key, each.key[:-1])}
+        fresh = [each for each in found if each.key not in taken]
         raise ConfigError([*resolver.problems, *fresh]) from None
     if resolver.problems:
         raise ConfigError(resolver.problems)
@@ -164,20 +170,6 @@ def _problem(error: ErrorDetails, places: Places) -> Problem:
     if isinstance(error["input"], str) and re.search(r"\$[A-Z_(]|%[A-Z_]{3,}%", error["input"]):
         message += " (a variable is expanded only when it is written ${NAME})"
     return located(key, message, places)
-
-
-def _follows_from(problem: Problem, causes: list[Problem]) -> bool:
-    """Whether the models only miss a value that could not be read, which is reported already."""
-    for cause in causes:
-        key = tuple(
-            part.removesuffix(TWIN) if isinstance(part, str) else part for part in cause.key
-        )
-        if problem.key in (key, cause.key) or problem.key == cause.key[:-1]:
-            return True
-        is_beside = len(key) > 1 and problem.key[: len(key) - 1] == key[:-1]
-        if is_beside and f"add `{key[-1]}`" in problem.message:
-            return True
-    return False
 
 
 def _with_absolute_store(settings: Settings, folder: Path) -> Settings:

@@ -14,6 +14,11 @@ from gateway.config.spelling import suggestion
 from gateway.config.text import Unreadable, read_text
 from gateway.config.values import Key, Mark, split_words
 
+UNREAD = object()
+"""Stands for a value whose problem is reported already. Its field refuses it, so its section's
+own checks do not run, and cannot call the value missing."""
+
+_PATH = Shape(Path)
 _BLANK = "has no value; give it one (in quotes if it starts with #), or remove the key"
 _SEVERAL = re.compile(r"[^=,]+,[^=]+")  # an LDAP name has commas of its own
 _ONE_NAME = "is read as one name, comma and all; give each name its own `- `, or put it in quotes"
@@ -66,13 +71,13 @@ class Resolver:
             text = text if node.literal else expand(text, self._variables)
         except ValueError as error:
             self._report(node, key, str(error))
-            return None
+            return None if shape.is_open else UNREAD
         if Mark.NEVER_BLANK in shape.notes and not split_words(text):
             self._report(node, key, _BLANK)
         if shape.is_path:
             if not text.strip() or "\0" in text:
                 self._report(node, key, "must be a path; give one, or remove the key")
-                return None
+                return UNREAD
             self.files[key] = absolute(text.strip(), self._folder)
             return self.files[key]
         if get_origin(shape.kind) is Literal:
@@ -109,23 +114,24 @@ class Resolver:
     ) -> None:
         target, twin = (*key, stem), (*key, stem + TWIN)
         self.places.setdefault(target, node.place)
-        if not isinstance(node.value, str):
-            self._report(node, twin, "must be a path; give one, or remove the key")
-            return
-        if self._scalar(node, node.value, Shape(Path), twin) is None:
-            return
-        try:
-            text = read_text(self.files[twin])
-        except Unreadable as error:
-            # The path is not shown: it may be the secret itself, put under the wrong key.
-            self._report(node, twin, f"{error} (a relative one starts at {self._folder})")
-            return
-        if (inner := shape.at(stem)) and inner.is_list:
+        text = self._read(node, twin)
+        if text is None:
+            data.setdefault(stem, UNREAD)
+        elif (inner := shape.at(stem)) and inner.is_list:
             data[stem] = self._with_lines(data.get(stem, []), text, self.files[twin], target)
         elif stem in data:
             self._report(node, twin, f"is set as well as `{stem}`; keep one")
         else:
             data[stem] = text.strip()
+
+    def _read(self, node: Node, twin: Key) -> str | None:
+        path = self._scalar(node, node.value if isinstance(node.value, str) else "", _PATH, twin)
+        try:
+            return read_text(path) if isinstance(path, Path) else None
+        except Unreadable as error:
+            # The path is not shown: it may be the secret itself, put under the wrong key.
+            self._report(node, twin, f"{error} (a relative one starts at {self._folder})")
+            return None
 
     def _with_lines(self, listed: object, text: str, path: Path, key: Key) -> object:
         items = split_words(listed)

@@ -199,8 +199,27 @@ def test_no_text_gives_anything_but_a_config_error(tmp_path_factory, pieces):
     assert refusal_of(path).startswith("the settings have")
 
 
-def test_a_secret_whose_variable_is_unset_is_not_also_said_to_be_missing(file):
-    client = "{client_id: job, client_secret: '${JOB}', grant_types: [client_credentials]}"
-    refusal = file.refusal(f"clients: {{static: [{client}]}}")
-    assert "JOB" in refusal
-    assert "needs a credential" not in refusal
+MACHINE = "clients: {static: [{client_id: job, grant_types: [client_credentials], %s}]}"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (MACHINE % "client_secret: '${UNSET}'", "UNSET"),
+        (MACHINE % "client_secret_file: absent", "cannot be read"),
+        (MACHINE % "public_key: '${UNSET}'", "UNSET"),
+        (PROVIDER + "  private_key: ${UNSET}", "UNSET"),
+        (PROVIDER + "  private_key_file: ''", "must be a path"),
+        ("servers: [{url: '${UNSET}'}]", "UNSET"),
+        ("servers: [{url: 'http://a.test', rules: [{tools: '${UNSET}'}]}]", "UNSET"),
+    ],
+)
+def test_a_value_that_cannot_be_read_is_not_also_said_to_be_missing(file, text, cause):
+    heading, problem = file.refusal(text).splitlines()
+    assert (heading, cause in problem) == ("the settings have a problem:", True)
+
+
+def test_a_value_that_cannot_be_read_hides_no_fault_in_another(file):
+    refusal = file.refusal(PROVIDER + "  client_secret: ${UNSET}\n  timeout: soon")
+    assert "UNSET" in refusal
+    assert "provider.timeout: must be a duration" in refusal
