@@ -126,4 +126,6 @@ async def test_an_id_may_come_back_in_another_type(session):
 def test_damage_inside_a_result_never_names_another_call(text, number, id_first, damage):
     members = [("jsonrpc", "2.0"), ("id", number), ("result", {"id": 0, "text": f"@@{text}"})]
     line = json.dumps(dict(members if id_first else members[::-1])).encode()
-    assert lost_answers.inspect(line.replace(b"@@", damage, 1), False) == (True, number)
+    assert lost_answers.inspect(line.replace(b"@@", damage, 1), False) == lost_answers.Answer(
+        number
+    )

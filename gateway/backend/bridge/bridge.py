@@ -236,13 +236,13 @@ class Bridge:
             received = []
         if not received:
             whole = text if is_cut else self._indented.joined(text)
-            is_answer, number = lost_answers.inspect(whole, is_cut)
-            if is_answer:
-                self._lose(number, _TOO_LARGE if is_cut else _BROKEN)
+            meant = lost_answers.inspect(whole, is_cut)
+            if isinstance(meant, lost_answers.Answer):
+                self._lose(meant.number, _TOO_LARGE if is_cut else _BROKEN)
             elif not is_cut:
                 self._channel.log_stray(text)
-                if (request_id := lost_answers.request_id_in(whole)) is not None:
-                    self._refuse(request_id, PARSE_ERROR, "This is not valid JSON-RPC in UTF-8.")
+                if meant:
+                    self._refuse(meant.id, PARSE_ERROR, "This is not valid JSON-RPC in UTF-8.")
 
     async def _relay(self, message: Message) -> None:
         if message["method"] == _CANCELLED and self.serves == "no session":

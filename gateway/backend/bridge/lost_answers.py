@@ -7,6 +7,7 @@ waits for ever.
 import json
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from gateway.jsonrpc import INVALID_REQUEST, PARSE_ERROR
 
@@ -31,13 +32,33 @@ def is_parse_error(response: dict[str, object]) -> bool:
     return response["id"] is None and code in (PARSE_ERROR, INVALID_REQUEST)
 
 
-def inspect(text: bytes, is_cut: bool) -> tuple[bool, int | None]:
-    """Whether this was meant as an answer, as against a log line, and its id if that shows."""
-    if not is_cut and (members := _object_in(text)) is not None:
-        is_answer = "method" not in members and (
-            "jsonrpc" in members or ("id" in members and members.keys() <= _ONLY_OF_AN_ANSWER)
-        )
-        return is_answer, call_number(members.get("id"))
+@dataclass(frozen=True, slots=True)
+class Answer:
+    number: int | None
+    """That of its call, if it shows."""
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """One of the server's own. Its tool waits for a reply."""
+
+    id: int | str
+
+
+def inspect(text: bytes, is_cut: bool) -> Answer | Request | None:
+    """What this was meant as. None if no one waits for it, as with a log line."""
+    members = None if is_cut else _object_in(text)
+    if members is None:
+        return _answer_by_its_edges(text, is_cut)
+    sent = members.get("id")
+    if "method" in members:
+        return Request(sent) if "jsonrpc" in members and isinstance(sent, int | str) else None
+    if "jsonrpc" in members or ("id" in members and members.keys() <= _ONLY_OF_AN_ANSWER):
+        return Answer(call_number(sent))
+    return None
+
+
+def _answer_by_its_edges(text: bytes, is_cut: bool) -> Answer | None:
     if text.startswith(b"{'"):  # as Python prints a dict
         text = text.replace(b"'", b'"')
     is_tail = is_cut and len(text) <= _EDGE_BYTES  # of one whose start has been counted
@@ -45,20 +66,12 @@ def inspect(text: bytes, is_cut: bool) -> tuple[bool, int | None]:
     end = _END.search(text[-_EDGE_BYTES:]) if is_tail or not is_cut else None
     envelope = start + b" " + (end[0] if end else b"")
     if re.search(rb'"(method|params)"', envelope):
-        return False, None
+        return None
     named = re.search(_ID + rb"\s*[,}]", envelope)
     number = int(named[1]) if named else None
     if is_cut:
-        return number is not None or not is_tail, number
-    return b'"jsonrpc"' in envelope or bool(_WITHOUT_A_VERSION.match(text)), number
-
-
-def request_id_in(text: bytes) -> int | str | None:
-    """Of a request of the server's own that cannot be passed on. Its tool waits for a reply."""
-    members = _object_in(text) or {}
-    sent = members.get("id")
-    is_request = members.keys() >= {"jsonrpc", "method"}
-    return sent if is_request and isinstance(sent, int | str) else None
+        return None if is_tail and number is None else Answer(number)
+    return Answer(number) if b'"jsonrpc"' in envelope or _WITHOUT_A_VERSION.match(text) else None
 
 
 def _start_of(text: bytes) -> bytes:
