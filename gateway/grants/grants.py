@@ -159,9 +159,12 @@ class Grants:
         grants = await self.store.grants_of_user(subject)
         await self.end_all((grant for grant in grants if grant.client.key == client_key), reason)
 
+    def tokens_in(self, session: ProviderSession) -> ProviderTokens | None:
+        sealed = session.sealed_provider_tokens
+        return self.provider_tokens.open(sealed, session.id) if sealed else None
+
     def release_session(self, session: ProviderSession) -> None:
-        sealed = session.sealed_provider_tokens or ""
-        self.release(self.provider_tokens.open(sealed, session.id), session.identity)
+        self.release(self.tokens_in(session), session.identity)
 
     def release(self, tokens: ProviderTokens | None, identity: Identity | None) -> None:
         """Revoke the provider's refresh token, without making anyone wait for the provider."""
@@ -179,17 +182,13 @@ class Grants:
         grants = [grant for each in subjects for grant in await self.store.grants_of_user(each)]
         return [grant for grant in grants if grant.kind == "personal" and not grant.made_by]
 
-    def record(self, event: str, grant: Grant, decision: str = "allow", **fields: object) -> None:
-        self.audit.record(
-            event,
-            user=grant.identity.subject,
-            email=grant.identity.email,
-            client=grant.client.id,
-            grant=grant.id,
-            resource=grant.resource,
-            decision=decision,
-            **fields,
-        )
+    def record(
+        self, event: str, of: ProviderSession, decision: str = "allow", **fields: object
+    ) -> None:
+        named = {"user": of.identity.subject, "email": of.identity.email}
+        if isinstance(of, Grant):
+            named |= {"client": of.client.id, "grant": of.id, "resource": of.resource}
+        self.audit.record(event, **named, decision=decision, **fields)
 
     async def _end(self, grant: Grant, reason: str) -> bool:
         ended = await self.store.end_grant(grant)
@@ -209,7 +208,7 @@ class Grants:
                 if await self.following_tokens(followed.identity):
                     return
                 await self.store.end_user_session(subject)
-            tokens = self.provider_tokens.open(grant.sealed_provider_tokens or "", grant.id)
+            tokens = self.tokens_in(grant)
             if tokens and tokens.refresh_token:
                 await self._revoke_upstream(tokens.refresh_token, grant.identity)
 

@@ -18,7 +18,6 @@ from gateway.grants.formats import access_token_digest
 from gateway.grants.grants import Grants, invalid_grant
 from gateway.grants.issuing import token_record
 from gateway.identity import Identity
-from gateway.keys.vault import Box
 from gateway.policy.scopes import Scopes
 from gateway.provider.provider import Provider
 from gateway.provider.values import GrantRefused, InteractionRequired, ProviderTokens
@@ -49,24 +48,22 @@ class ProviderSessions:
     provider: Provider
     grants: Grants
     scopes: Scopes
-    box: Box[ProviderTokens]
     unsaved: dict[str, tuple[ProviderSession, str]]
     """Renewed tokens that the store could not take yet, by grant. It outlives a reload."""
     background: Background
     clock: Clock
 
     def seal(self, grant_id: str, tokens: ProviderTokens) -> str:
-        return self.box.seal(replace(tokens, id_token=None), grant_id)
+        return self.grants.provider_tokens.seal(replace(tokens, id_token=None), grant_id)
 
     def tokens_of(self, grant: ProviderSession) -> ProviderTokens:
-        tokens = self.box.open(grant.sealed_provider_tokens or "", grant.id)
+        tokens = self.grants.tokens_in(grant)
         if tokens is None:
             raise invalid_grant("the grant holds no usable token of the provider's")
         return tokens
 
     def can_renew(self, session: ProviderSession) -> bool:
-        sealed = session.sealed_provider_tokens
-        tokens = self.box.open(sealed, session.id) if sealed else None
+        tokens = self.grants.tokens_in(session)
         return tokens is not None and tokens.refresh_token is not None
 
     def carried(self, scopes: tuple[str, ...], tokens: ProviderTokens) -> tuple[str, ...]:
@@ -222,19 +219,8 @@ class ProviderSessions:
             if renewed != session:
                 await self.store.update_identity(renewed.id, identity, renewed.permissions)
         if changed := _changed_claims(old, identity):
-            self.record("oauth.claims.changed", renewed, claims=changed)
+            self.grants.record("oauth.claims.changed", renewed, claims=changed)
         return renewed
-
-    def record(
-        self, event: str, session: ProviderSession, decision: str = "allow", **fields: object
-    ) -> None:
-        if isinstance(session, Grant):
-            self.grants.record(event, session, decision, **fields)
-        else:
-            user = session.identity
-            self.grants.audit.record(
-                event, user=user.subject, email=user.email, decision=decision, **fields
-            )
 
     async def _announce(self, user: Identity) -> None:
         """By address too: an operator may have made a token for it before any sign-in."""

@@ -137,7 +137,7 @@ class Rechecks:
                 raise
             except GrantRefused as refusal:
                 self.metrics.recheck("refused")
-                self.sessions.record("oauth.recheck.refused", holder, "revoke", reason=str(refusal))
+                self.grants.record("oauth.recheck.refused", holder, "revoke", reason=str(refusal))
                 await self.sessions.end_refused(holder, refusal)
                 if on_refusal:
                     await on_refusal()

@@ -20,14 +20,13 @@ class GrantParts:
     def __init__(self, settings: Settings, resources: Resources) -> None:
         store, provider, keyring = resources.store, resources.provider, resources.keyring
         background, audit, clock = resources.background, resources.audit, resources.clock
-        token_box = keyring.vault.box("provider tokens", ProviderTokens)
 
         self.scopes = scopes = Scopes(settings)
         self.grants = grants = Grants(
             settings=settings,
             store=store,
             provider=provider,
-            provider_tokens=token_box,
+            provider_tokens=keyring.vault.box("provider tokens", ProviderTokens),
             background=background,
             audit=audit,
         )
@@ -41,7 +40,6 @@ class GrantParts:
             provider=provider,
             grants=grants,
             scopes=scopes,
-            box=token_box,
             unsaved=resources.unsaved_provider_tokens,
             background=background,
             clock=clock,
