@@ -8,6 +8,7 @@ from hmac import compare_digest
 from multidict import CIMultiDict, MultiMapping
 
 from gateway.backend.fields import fold
+from gateway.config.models.servers import HOP_BY_HOP_HEADERS
 from gateway.errors import OAuthError
 from gateway.http.router import SERVER_NAME
 from gateway.keys.vault import Mac
@@ -17,22 +18,7 @@ from gateway.store.engine import encode
 
 SESSION = "mcp-session-id"
 
-_HOP_BY_HOP = frozenset(
-    [
-        "connection",
-        "content-length",
-        "http2-settings",
-        "keep-alive",
-        "proxy-authenticate",
-        "proxy-authorization",
-        "proxy-connection",
-        "te",
-        "trailer",
-        "transfer-encoding",
-        "upgrade",
-        "x-request-id",
-    ]
-)
+_HOP_BY_HOP = frozenset([*HOP_BY_HOP_HEADERS, "http2-settings", "x-request-id"])
 # The server hears only from the gateway: of who is calling, from where, and with what method.
 _NOT_TO_SERVER = _HOP_BY_HOP | frozenset(
     [

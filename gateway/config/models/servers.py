@@ -31,7 +31,7 @@ from gateway.config.values import (
 _OWN_TREES = (".well-known", "oauth", "account")
 _OWN_PATHS = ("/healthz", "/readyz", "/register", "/authorize", "/token")
 # Hop-by-hop headers (RFC 9110 section 7.6.1), and those that frame the request.
-_TRANSPORT_HEADERS = (
+HOP_BY_HOP_HEADERS = (
     "connection",
     "content-length",
     "keep-alive",
@@ -193,7 +193,7 @@ class ServerSettings(Section):
         seen = set()
         for name, value in self.headers.items():
             folded = name.lower().replace("_", "-")
-            if folded in _TRANSPORT_HEADERS or folded.startswith("x-auth-"):
+            if folded in HOP_BY_HOP_HEADERS or folded.startswith("x-auth-"):
                 yield ("headers", name), "is a header that the gateway sets; remove it"
             elif folded == "authorization" and self.auth not in ("identity", "key"):
                 yield ("headers", name), f"carries the token of `auth: {self.auth}`; remove one"
