@@ -52,13 +52,10 @@ def run_on_store(
 async def _run(settings: Settings, work: Callable[[Console], Awaitable[T]]) -> T:
     async with opened(settings, time.time, audit_stream=STDERR) as resources:
         parts = GrantParts(settings, resources)
-        administration = Administration(
-            resources.store, parts.grants, resources.audit, parts.connections.forget
-        )
         return await work(
             Console(
                 settings,
-                administration,
+                parts.administration,
                 parts.personal_tokens,
                 parts.user_sessions,
                 resources.keyring,

@@ -5,6 +5,7 @@ from gateway.app.wiring.connections import connections
 from gateway.config.models.provider import ProviderSettings
 from gateway.config.models.settings import Settings
 from gateway.grants.accounts import Accounts
+from gateway.grants.administration import Administration
 from gateway.grants.bearer import Bearers
 from gateway.grants.grants import Grants
 from gateway.grants.issuing import Issuer
@@ -31,6 +32,13 @@ class GrantParts:
             audit=audit,
         )
         self.connections = connections(settings, resources, grants)
+        self.administration = Administration(
+            store=store,
+            grants=grants,
+            audit=audit,
+            forget_connections=self.connections.forget,
+            clock=clock,
+        )
         self.issuer = Issuer(
             settings=settings, store=store, provider=provider, keyring=keyring, clock=clock
         )

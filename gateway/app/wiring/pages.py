@@ -10,7 +10,6 @@ from gateway.app.wiring.grants import GrantParts
 from gateway.backend.protocol import Backend
 from gateway.config.models.settings import Settings
 from gateway.config.reload import SettingsStatus
-from gateway.grants.administration import Administration
 from gateway.grants.earlier_people import index_earlier_people
 from gateway.http.router import Handler
 from gateway.oauth.sign_in import SignIn
@@ -71,20 +70,17 @@ class PageParts:
         resources, parts, path = self.resources, self.parts, admin_path(self.settings.servers)
         store = resources.store
         resources.background.start(index_earlier_people(store, resources.clock))
-        administration = Administration(
-            store, parts.grants, resources.audit, parts.connections.forget
-        )
         people = AdminPeople(
             admin_url=self.settings.public_url + path,
             store=store,
-            administration=administration,
+            administration=parts.administration,
             signed_in=self.signed_in,
             background=resources.background,
             clock=resources.clock,
         )
         checks = AdminChecks(
             settings=self.settings,
-            administration=administration,
+            administration=parts.administration,
             backends=backends,
             settings_status=status,
             signed_in=self.signed_in,
