@@ -83,7 +83,7 @@ DEFENCES = [
     Defence(
         "No shared cache keeps a filtered reply",
         "proxy/relay.py",
-        "headers = for_one_user(headers)",
+        "keep_from_shared_caches(headers)",
         "pass",
         "policy/test_through_gateway_lists.py::"
         "test_no_header_lets_a_shared_cache_keep_a_filtered_reply",
