@@ -10,7 +10,9 @@ _PARENT = re.compile(r"(?:^|[/\\:])\s*\.\s*\.[.\s]*(?:$|[/\\;?#])|[\x00-\x1f]")
 _ROOTED = re.compile(r"[/\\~$%\s]|[A-Za-z][A-Za-z0-9+.-]*:")
 _ON_A_HOST = re.compile(r"[/\\]{2}")  # to Windows, and in a URL, `//srv/files` names the host srv
 _WINDOWS = re.compile(r"[A-Za-z]:[/\\]|\\\\")
-_SUFFIX = re.compile(r"[;?#][^/\\]*")
+_ON_A_DRIVE = re.compile(r"[A-Za-z]:[/\\]")
+_SLASHES = re.compile(r"[/\\]{1,3}")
+_SUFFIX_MARKS = ";?#"
 _MOST_DECODINGS = 3
 _MOST_PARTS = 4  # a character with more is a word, which would only swell the text
 
@@ -24,6 +26,9 @@ class Directory:
         self._on_windows = bool(_WINDOWS.match(path))
         self._start = _start(path)
         self._segments = self._split(path)
+        # Where the directory is `#recycle`, that mark is part of a name.
+        self._marks = "".join(each for each in _SUFFIX_MARKS if each not in _decoded(path))
+        self._names = _loose_names(path, self._marks)
 
     def holds(self, path: str) -> bool:
         """Whether every reading of `path` is the directory, or inside it."""
@@ -34,10 +39,14 @@ class Directory:
 
     def may_hold(self, path: str) -> bool:
         """Whether some reading of `path` could be."""
-        if _may_climb(path) or path[:1] in "~$%" or _root(path) != _root(self.path):
+        if _may_climb(path) or path[:1] in "~$%":
             return True
-        own = _loose_names(self.path)
-        return _loose_names(path)[: len(own)] == own
+        if {_root(path), _root(_decoded(path))} != {_root(self.path)}:
+            return not (_ON_A_DRIVE.match(path) and _ON_A_DRIVE.match(self.path))
+        # A mark may still begin a suffix where it is not encoded, as in `%23recycle#top`.
+        readings = {path, _without_suffixes(path, _SUFFIX_MARKS)}
+        own = self._names
+        return any(_loose_names(each, self._marks)[: len(own)] == own for each in readings)
 
     def _split(self, path: str) -> list[str]:
         """The first segment stays even if it is empty, since that marks an absolute path."""
@@ -49,15 +58,23 @@ def _start(path: str) -> tuple[bool, bool]:
     return bool(_ROOTED.match(path)), bool(_ON_A_HOST.match(path))
 
 
-def _root(path: str) -> tuple[str, bool]:
-    root = _ROOTED.match(path)
-    return root[0].lower() if root else "", bool(_ON_A_HOST.match(path))
+def _root(path: str) -> tuple[str, int]:
+    """What a path starts from, and how: `C:keys` and `file://host/etc` could be anywhere."""
+    root = found[0].lower() if (found := _ROOTED.match(path)) else ""
+    if _ON_A_DRIVE.match(path):
+        return root, 1
+    slashes = _SLASHES.match(path, len(root) if root.endswith(":") else 0)
+    return root, len(slashes[0]) if slashes else 0
 
 
-def _loose_names(path: str) -> list[str]:
+def _loose_names(path: str, marks: str) -> list[str]:
     """The segments, without all that some server ignores in a name."""
-    segments = re.split(r"[/\\:]", _SUFFIX.sub("", _decoded(path).casefold()))
+    segments = re.split(r"[/\\:]", _without_suffixes(_decoded(path).casefold(), marks))
     return [name for each in segments if (name := each.rstrip(". "))]
+
+
+def _without_suffixes(path: str, marks: str) -> str:
+    return re.sub(rf"[{marks}][^/\\]*", "", path) if marks else path
 
 
 def _may_climb(path: str) -> bool:
