@@ -188,9 +188,7 @@ class McpEndpoint:
         for message in call.messages:
             message.forget_params()
         call.relay = Relay(request, user, self.held_replies, self.metrics)
-        reply = await self.upstream.send(
-            call.cached, request.method, sent_headers, call.body, request.rel_url.raw_query_string
-        )
+        reply = await self.upstream.send(call, sent_headers)
         if call.watch_reply:
             reply = call.watch_reply(reply)
         if call.span and call.id is not None:

@@ -8,20 +8,19 @@ from cachetools import LRUCache
 from multidict import CIMultiDict
 
 from gateway.backend.fields import fold
-from gateway.backend.protocol import Backend, BackendRequest, Credentials, Reply
+from gateway.backend.protocol import Backend, Credentials, Reply
 from gateway.config.models.connections import KeySettings
 from gateway.config.models.servers import ServerSettings
 from gateway.connected.connections import Connections
 from gateway.connected.records import Connection
 from gateway.errors import Unavailable
 from gateway.grants.issuing import Issuer
-from gateway.policy.methods import LISTEN
 from gateway.proxy.callers import CachedCaller
 from gateway.proxy.connection_step import ConnectionStep, UserNeeded
+from gateway.proxy.open_call import Call
 from gateway.proxy.server_credentials import NoServerToken, credentials_for, identity_headers
 from gateway.proxy.upstream import checked, lacking, scopes_demanded
 
-_LISTEN = LISTEN.encode()
 _REFRESH_PAUSE_SECONDS = 30
 # A company's access proxy adds the user's name and its own tokens. This server is someone else's.
 _OF_A_PROXY_IN_FRONT = (
@@ -51,26 +50,24 @@ class ConnectedUpstream:
     """None with `auth: oauth`."""
     _ready: LRUCache[str, _Ready] = field(default_factory=lambda: LRUCache(20_000))
 
-    async def send(
-        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
-    ) -> Reply:
+    async def send(self, call: Call, headers: CIMultiDict[str]) -> Reply:
+        cached = call.cached
         for name in _withheld(tuple(headers), self.key.header if self.key else ""):
             del headers[name]
         # A stream would keep a credential that another replica has only just replaced.
-        if method == "GET" or _LISTEN in body:
+        if call.is_stream:
             self._ready.pop(cached.token, None)
         try:
-            return await self._attempt(cached, method, headers, body, query)
+            return await self._attempt(call, headers)
         except UserNeeded as needed:
             self._ready.pop(cached.token, None)
-            raise await self.step.refusal(cached.caller, body, needed) from None
+            raise await self.step.refusal(cached.caller, call.body, needed) from None
 
-    async def confirm(self, cached: CachedCaller, opened_at: float | None = None) -> None:
-        await self.step.confirm(cached.caller, opened_at)
+    async def confirm(self, cached: CachedCaller, connected_at: float | None) -> None:
+        await self.step.confirm(cached.caller, connected_at)
 
-    async def _attempt(
-        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
-    ) -> Reply:
+    async def _attempt(self, call: Call, headers: CIMultiDict[str]) -> Reply:
+        cached = call.cached
         ready = self._ready.get(cached.token)
         if (
             ready is None
@@ -78,7 +75,8 @@ class ConnectedUpstream:
             or ready.until <= self.connections.clock()
         ):
             ready = await self._read(cached)
-        request = BackendRequest(method, headers, body, ready.credentials, query)
+        request = call.to_server(headers, ready.credentials)
+        call.connected_at = ready.connection.connected_at
         reply = await self.backend.send(request)
         if reply.status < 300 and not ready.connection.is_refused:
             return reply
@@ -87,6 +85,7 @@ class ConnectedUpstream:
             reply.close()
             connection = await self._instead_of(cached, connection)
             request.credentials = await self._credentials(cached, connection)
+            call.connected_at = connection.connected_at
             reply = await self.backend.send(request)
         return await self._judged(cached, connection, reply)
 

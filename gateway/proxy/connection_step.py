@@ -71,12 +71,12 @@ class ConnectionStep:
         except UserNeeded as needed:
             raise await self.refusal(caller, body, needed) from None
 
-    async def confirm(self, caller: Caller, opened_at: float | None) -> None:
-        """Raise if the connection is gone, or is newer than a stream that was `opened_at`."""
+    async def confirm(self, caller: Caller, connected_at: float | None) -> None:
+        """Raise if the connection is gone, or is no longer the one that was `connected_at`."""
         connection = await self._find(caller)
         if connection is None:
             raise self._challenge(caller, "the user has disconnected this server")
-        if opened_at is not None and opened_at < connection.connected_at:
+        if connected_at not in (None, connection.connected_at):
             text = "Your account or key for this server has changed. Connect again."
             raise OAuthError("temporarily_unavailable", text, status=503)
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aiohttp import web
+from multidict import CIMultiDict
 
-from gateway.backend.protocol import Backend, Reply
+from gateway.backend.protocol import Backend, BackendRequest, Credentials, Reply
 from gateway.observe.tracing import Span
 from gateway.policy.decide import Decision
 from gateway.policy.messages import Message, RequestId
@@ -40,6 +41,8 @@ class Call:
     backend: Backend | None = None
     relay: Relay | None = None
     """Set from the moment that the call is forwarded."""
+    connected_at: float | None = None
+    """That of the user's connection with which it was sent, if the server takes one."""
     status: int = 500
     broken_off_by: str | None = None
     """The kind of error that ended its reply early."""
@@ -65,6 +68,10 @@ class Call:
     def is_stream(self) -> bool:
         """It lasts until someone closes it, unlike a call that ends with its reply."""
         return self.request.method == "GET" or bool(self.subscriptions)
+
+    def to_server(self, headers: CIMultiDict[str], credentials: Credentials) -> BackendRequest:
+        method, query = self.request.method, self.request.rel_url.raw_query_string
+        return BackendRequest(method, headers, self.body, credentials, query)
 
     def end(self, why: Exception) -> None:
         """Stop it from outside. Its own task tells the client."""

@@ -10,13 +10,12 @@ from gateway.errors import InvalidToken
 from gateway.http.challenges import bearer_challenge
 from gateway.proxy.callers import CachedCaller
 from gateway.proxy.challenges import Challenges
+from gateway.proxy.open_call import Call
 from gateway.proxy.server_credentials import NoServerToken, ServerCredentials
 
 
 class Upstream(Protocol):
-    async def send(
-        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
-    ) -> Reply:
+    async def send(self, call: Call, headers: CIMultiDict[str]) -> Reply:
         """A reply that is fit to pass on. The caller closes it."""
 
 
@@ -28,15 +27,13 @@ class OwnUpstream:
     credentials: ServerCredentials
     challenges: Challenges
 
-    async def send(
-        self, cached: CachedCaller, method: str, headers: CIMultiDict[str], body: bytes, query: str
-    ) -> Reply:
-        credentials = await self.credentials.of(cached)
-        request = BackendRequest(method, headers, body, credentials, query)
+    async def send(self, call: Call, headers: CIMultiDict[str]) -> Reply:
+        cached = call.cached
+        request = call.to_server(headers, await self.credentials.of(cached))
         reply = await self.backend.send(request)
         if reply.status < 300:
             if self.challenges.outstanding:
-                self.challenges.note_success(cached, body)
+                self.challenges.note_success(cached, call.body)
             return reply
         if self.credentials.server.auth != "identity":
             reply = await self._after_refusal(cached, request, reply)

@@ -115,7 +115,9 @@ class Watcher:
         try:
             watched.cached = await self._callers_for(watched).recheck(watched.cached)
             if upstream := self._connected_upstream_of(watched):
-                await upstream.confirm(watched.cached, self._opened_at(watched))
+                # A grant's processes may be on the new key already. Old ones idle out.
+                connected_at = watched.connected_at if isinstance(watched, Call) else None
+                await upstream.confirm(watched.cached, connected_at)
         except (InvalidToken, OAuthError) as error:
             failure = error
         except Exception as error:
@@ -163,12 +165,6 @@ class Watcher:
         if lasts and endpoint and isinstance(endpoint.upstream, ConnectedUpstream):
             return endpoint.upstream
         return None
-
-    def _opened_at(self, watched: Call | _Processes) -> float | None:
-        """None for processes, since a grant's may be on the new key already. Old ones idle out."""
-        if isinstance(watched, _Processes):
-            return None
-        return self._clock() - (time.monotonic() - watched.started_at)
 
     def _callers_for(self, watched: Call | _Processes) -> Callers:
         """A removed server's calls are checked under its last settings while they drain."""

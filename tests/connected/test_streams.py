@@ -1,10 +1,12 @@
 """What is open under a connection ends with it."""
 
 import asyncio
+import json
 from contextlib import asynccontextmanager
 
 import pytest
 
+from gateway.connected.records import ConnectionStore
 from gateway.demo.hosting import hosted, loopback_socket
 from tests.backend.test_sse_bridge import OldServer
 from tests.connected.vendor import connect_on_page, disconnect, replica_of, token_of
@@ -71,6 +73,38 @@ async def test_the_next_stream_has_the_new_key_and_stays_open(rig, listens_by):
             await asyncio.wait_for(older.read(), 20)
             await asyncio.sleep(0.5)  # for more checks
             assert not newer.content.is_eof() and rig.server.open_streams == 1
+
+
+async def test_a_stream_that_opens_while_its_key_is_being_replaced_ends(rig, clock, monkeypatch):
+    token, put = await token_of(rig, key="older"), ConnectionStore.put
+    is_saving, may_save = asyncio.Event(), asyncio.Event()
+
+    async def put_slowly(*given):
+        is_saving.set()
+        await may_save.wait()
+        await put(*given)
+
+    monkeypatch.setattr(ConnectionStore, "put", put_slowly)
+    connecting = asyncio.create_task(reconnect(rig))
+    await is_saving.wait()
+    clock.advance(1)
+    async with rig.stream(token):
+        may_save.set()
+        await connecting
+        assert rig.server.requests[-1].headers["Authorization"] == "Bearer older"
+        await eventually(lambda: rig.server.open_streams == 0, 10)
+
+
+async def test_a_stream_gets_the_new_key_however_its_method_is_spelled(rig):
+    token = await token_of(rig, key="older")
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    body = json.dumps(rpc("subscriptions/listen")).replace("/", "\\/")  # as PHP and Swift write it
+    async with replica_of(rig) as replica:
+        await replica.call(token)
+        await reconnect(rig)
+        rig.server.handler = rig.server.hold_stream
+        async with rig.http.post(replica.mcp_url, data=body, headers=headers):
+            assert rig.server.requests[-1].headers["Authorization"] == "Bearer newer"
 
 
 async def test_an_sse_session_does_not_go_on_under_another_account(start_rig, vendor):

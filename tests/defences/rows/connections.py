@@ -48,7 +48,7 @@ DEFENCES = [
     Defence(
         "A stream ends when its connection is replaced",
         "proxy/connection_step.py",
-        "opened_at < connection.connected_at",
+        "connected_at not in (None, connection.connected_at)",
         "False",
         "connected/test_streams.py::test_a_stream_ends_with_its_key_on_every_replica",
     ),
