@@ -86,7 +86,8 @@ class Administration:
         for session in sessions:
             # A token that was made for their address would revive at their next sign-in.
             following = await self.grants.following_tokens(session.identity)
-            ended += await self.grants.end_all(following, _reason(admin))
+            theirs = [each for each in following if not _follows_another(each, session.identity)]
+            ended += await self.grants.end_all(theirs, _reason(admin))
             if session.id not in {grant.id for grant in ended}:
                 self.grants.release_session(session)
         if self.forget_connections:
@@ -185,6 +186,11 @@ def _named(admin: Identity | None) -> dict[str, Any]:
 
 def _is_named(identity: Identity, user: str) -> bool:
     return user == identity.subject or user.lower() == (identity.email or "").lower()
+
+
+def _follows_another(token: Grant, user: Identity) -> bool:
+    """The user's address may have passed to someone else since they last signed in."""
+    return token.follows_user and token.identity.claims.get("sub") != user.claims.get("sub")
 
 
 def _stranger(user: str) -> Identity:

@@ -322,6 +322,18 @@ async def test_a_cut_off_by_subject_ends_the_token_that_was_made_for_their_addre
     assert (at_once, await status(rig, token)) == (401, 401)
 
 
+async def test_a_cut_off_by_subject_spares_the_next_owner_of_their_address(rig, clock):
+    await rig.sign_in()
+    clock.advance(1)
+    token = await operators_token(rig, BY_ADDRESS)
+    rig.provider.users[VIEWER].claims["email"] = EDITOR
+    await rig.sign_in(VIEWER)
+    assert await status(rig, token) == 200
+    await parts(rig).administration.cut_off(SUBJECT)
+    clock.advance(INTERVAL)
+    assert await status(rig, token) == 200
+
+
 async def test_grants_list_says_what_is_suspended_and_what_is_not_rechecked(rig):
     async def listed(*options):
         command = [sys.executable, "-m", "gateway", "grants", "list", "--config", file, *options]
