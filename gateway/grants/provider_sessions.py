@@ -113,7 +113,13 @@ class ProviderSessions:
         old, asked_at = self.tokens_of(session), self.clock()
         if old.refresh_token is None:
             raise invalid_grant("the provider issued no refresh token")
-        tokens = await self.provider.renew(old, background=background)
+        try:
+            tokens = await self.provider.renew(old, background=background)
+        except InteractionRequired as demand:
+            # Another of the user's sessions was refused, and this one can never show otherwise.
+            if confirmation_of(session).doubted:
+                raise GrantRefused(str(demand)) from None
+            raise
         await self._keep(session, tokens)
         renewed = await self._apply_claims(session, tokens)
         # Last, or a call could pass as rechecked with the claims from before.

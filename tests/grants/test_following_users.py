@@ -125,6 +125,23 @@ async def test_a_session_that_is_held_up_for_mfa_gives_way_to_the_next_sign_in(s
     assert await after_a_block(rig, token) == 401
 
 
+async def test_a_grant_that_is_held_up_for_mfa_does_not_outweigh_a_refusal(rig, clock):
+    token = await personal_token(rig)
+    clock.advance(1)
+    app = await rig.sign_in()
+    made = (await made_by(rig, app["access_token"])).json["token"]
+    held_up = rig.provider.sign_ins[-1].refresh_token
+
+    async def demand_mfa(request, handler):
+        if (await request.post()).get("refresh_token") == held_up:
+            return await answering(400, error="interaction_required")(request, handler)
+        return await handler(request)
+
+    rig.provider_fault = demand_mfa
+    assert (await rig.refresh(app["refresh_token"])).status == 400
+    assert (await after_a_block(rig, token), await status(rig, made)) == (401, 401)
+
+
 async def test_a_personal_tokens_stream_ends(rig, clock):
     async with rig.stream(await personal_token(rig)) as stream:
         rig.provider.block(EDITOR)
