@@ -13,6 +13,7 @@ _WINDOWS = re.compile(r"[A-Za-z]:[/\\]|\\\\")
 _ON_A_DRIVE = re.compile(r"[A-Za-z]:[/\\]")
 _SLASHES = re.compile(r"[/\\]{1,3}")
 _SUFFIX_MARKS = ";?#"
+_URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*://)([^/\\?#]*)(.*)", re.DOTALL)
 _MOST_DECODINGS = 3
 _MOST_PARTS = 4  # a character with more is a word, which would only swell the text
 
@@ -28,7 +29,7 @@ class Directory:
         self._segments = self._split(path)
         # Where the directory is `#recycle`, that mark is part of a name.
         self._marks = "".join(each for each in _SUFFIX_MARKS if each not in _decoded(path))
-        self._names = _loose_names(path, self._marks)
+        self._names = _loose_names(_without_user_and_port(path), self._marks)
 
     def holds(self, path: str) -> bool:
         """Whether every reading of `path` is the directory, or inside it."""
@@ -44,6 +45,7 @@ class Directory:
         if {_root(path), _root(_decoded(path))} != {_root(self.path)}:
             return not (_ON_A_DRIVE.match(path) and _ON_A_DRIVE.match(self.path))
         # A mark may still begin a suffix where it is not encoded, as in `%23recycle#top`.
+        path = _without_user_and_port(path)
         readings = {path, _without_suffixes(path, _SUFFIX_MARKS)}
         own = self._names
         return any(_loose_names(each, self._marks)[: len(own)] == own for each in readings)
@@ -71,6 +73,15 @@ def _loose_names(path: str, marks: str) -> list[str]:
     """The segments, without all that some server ignores in a name."""
     segments = re.split(r"[/\\:]", _without_suffixes(_decoded(path).casefold(), marks))
     return [name for each in segments if (name := each.rstrip(". "))]
+
+
+def _without_user_and_port(path: str) -> str:
+    """Of a URL. With or without them, it may name the same thing."""
+    if not (url := _URL.match(path)):
+        return path
+    scheme, authority, rest = url.groups()
+    host = authority.rpartition("@")[2]
+    return scheme + (host.partition("]")[0] if "[" in host else host.partition(":")[0]) + rest
 
 
 def _without_suffixes(path: str, marks: str) -> str:

@@ -86,6 +86,17 @@ def judge(arguments, **more):
             ["/srv/a", "/srv/#notes"],
             ["/srv/#recycle/a", "/srv/%23recycle#a", "/srv/;v=1/#RECYCLE;v=1/a"],
         ),
+        (
+            {"not": {"under": "https://a.test/admin"}},
+            ["https://a.test/docs", "https://b.test/admin", "https://a.test:443/u@a.test/admin"],
+            [
+                "https://a.test:443/admin",
+                "https://u:p;@A.test.:/admin",
+                "https://u%2F@a.test/admin",
+            ],
+        ),
+        ({"not": {"under": "https://a.test:443"}}, ["https://b.test"], ["https://a.test?@b.test"]),
+        ({"not": {"under": "http://[::1]/a"}}, ["http://[::2]/a"], ["http://[::1]:80/a"]),
         ({"not": {"under": "/src/C#"}}, ["/src/C/a"], ["/src/C#/a", "/src/c%23?a"]),
         ({"not": {"under": "/a/#;?"}}, ["/a/b"], ["/a/#;?/b"]),
         (
