@@ -77,6 +77,7 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._all.forget(self)
         self._body, self._head_bytes = EMPTY_PAYLOAD, 0
+        drop_tracebacks(exc)  # aiohttp keeps it on the request, and a failed write's has frames.
         self._http.connection_lost(exc)
 
     def pause_writing(self) -> None:

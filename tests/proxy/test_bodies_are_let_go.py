@@ -73,6 +73,17 @@ async def test_after_a_hang_up_during_the_call(rig):
     assert await is_let_go()
 
 
+async def test_after_a_hang_up_just_as_the_reply_begins(rig):
+    async def answer_too_late(request):
+        wire.close()
+        return await rig.server.hold_stream(request)
+
+    rig.server.handler = answer_too_late
+    wire = await sending(rig)
+    await eventually(lambda: rig.server.requests)
+    assert await is_let_go()
+
+
 async def test_after_a_hang_up_that_a_write_finds(rig, monkeypatch, caplog):
     async def write_too_late(relaying, stream, _):
         await asyncio.sleep(0)
