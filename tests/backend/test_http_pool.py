@@ -154,6 +154,7 @@ async def test_bodiless_statuses_end_with_their_headers(link, status):
         b"HTTP/1.1 999 What\r\n\r\n",
         b"HTTP/1.1 200 OK\r\nA: " + b"x" * MAX_HEADER_BYTES,
         b"HTTP/1.1 200 OK\r\nA: " + b"x" * MAX_HEADER_BYTES + b"\r\nContent-Length: 0\r\n\r\n",
+        b"HTTP/1.1 204 Empty\r\nA: " + "é".encode() * (MAX_HEADER_BYTES // 2) + b"\r\n\r\n",
         b"HTTP/1.1 100 Continue\r\n\r\n" * 4000,
     ],
     ids=lambda answer: f"{answer[9:50]!r}..{len(answer)}",

@@ -25,7 +25,7 @@ class _Unacceptable(Exception):
 
 
 def _check_size(headers: CIMultiDict[str]) -> None:
-    if sum(len(name) + len(value) for name, value in headers.items()) > MAX_HEADER_BYTES:
+    if sum(len(name) + len(value.encode()) for name, value in headers.items()) > MAX_HEADER_BYTES:
         raise _Unacceptable("the reply's headers are too large")
 
 
