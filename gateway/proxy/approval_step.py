@@ -42,15 +42,14 @@ class ApprovalStep:
     """Set if the server takes each user's own account or key."""
 
     async def hold_retry(self, retry: open_call.Call) -> bool:
-        """Wait for the user, if they have just agreed to open a link. True if it waited."""
-        caller, message, step = retry.cached.caller, retry.messages[0], self.connection
-        has_waited = step is not None and await step.hold_retry(caller, message)
+        """Wait for the answer, if the user has just agreed to open the link. True if it waited."""
+        message = retry.messages[0]
         if message.method != CALL or not has_accepted(message, _QUESTION):
-            return has_waited
+            return False
         try:
             arguments = await self._shown(retry, message)
         except ApprovalRefused:
-            return has_waited
+            return False
         call = self._call(retry.cached.active, message)
         await self.approvals.wait_for_answer(call, arguments, HOLD_SECONDS)
         return True

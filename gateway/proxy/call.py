@@ -22,6 +22,7 @@ from gateway.policy.replies import Receiver
 from gateway.proxy import headers
 from gateway.proxy.call_errors import CallErrors, Denied
 from gateway.proxy.callers import Callers
+from gateway.proxy.connection_step import ConnectionStep
 from gateway.proxy.cookies import ServerCookies
 from gateway.proxy.copied_reply import CopiedReply
 from gateway.proxy.held_replies import HeldReplies
@@ -54,6 +55,8 @@ class McpEndpoint:
     callers: Callers
     limiter: Limiter
     links: Links | None
+    connection: ConnectionStep | None
+    """Set if the server takes each user's own account or key."""
     obligations: Obligations
     tool_names: ToolNames | None
     sessions: headers.Sessions
@@ -155,7 +158,10 @@ class McpEndpoint:
             call.messages = parse(call.body, request.headers)
             for _ in call.messages[1:]:
                 await self._count(call)
-            if self.links:  # Before the decision, so that it is not stale when the call is sent.
+            # A retry waits before the decision, so that this is not stale when the call is sent.
+            if self.connection:
+                has_waited |= await self.connection.hold_retry(call.cached.caller, call.messages[0])
+            if self.links:
                 has_waited |= await self.obligations.approvals.hold_retry(call)
         newest = self.watcher.endpoints.get(self.path)
         if newest is None:

@@ -63,9 +63,6 @@ class ConnectedUpstream:
             self._ready.pop(cached.token, None)
             raise await self.step.refusal(cached.caller, call.body, needed) from None
 
-    async def confirm(self, cached: CachedCaller, connected_at: float | None) -> None:
-        await self.step.confirm(cached.caller, connected_at)
-
     async def _attempt(self, call: Call, headers: CIMultiDict[str]) -> Reply:
         cached = call.cached
         ready = self._ready.get(cached.token)

@@ -13,7 +13,7 @@ from gateway.clock import Clock
 from gateway.errors import InvalidToken, OAuthError, Unavailable
 from gateway.grants.revocations import RecentRevocations
 from gateway.proxy.callers import CachedCaller, Callers
-from gateway.proxy.connected_upstream import ConnectedUpstream
+from gateway.proxy.connection_step import ConnectionStep
 from gateway.proxy.open_call import Call
 from gateway.proxy.open_calls import OpenCalls
 from gateway.store.store import REVOCATION_LIST_SECONDS
@@ -101,7 +101,7 @@ class Watcher:
             if each.is_being_checked or (
                 cached.is_fresh(now, revoked_users)
                 # Calls keep a token fresh, and say nothing of the connection under a stream.
-                and not (is_listed and self._connected_upstream_of(each))
+                and not (is_listed and self._connection_step_of(each))
                 and cached.checked_by is self._callers_for(each)
                 and not cached.checked_at < cached.streams_until <= now
             ):
@@ -114,10 +114,10 @@ class Watcher:
         failure: Exception | None = None
         try:
             watched.cached = await self._callers_for(watched).recheck(watched.cached)
-            if upstream := self._connected_upstream_of(watched):
+            if step := self._connection_step_of(watched):
                 # A grant's processes may be on the new key already. Old ones idle out.
                 connected_at = watched.connected_at if isinstance(watched, Call) else None
-                await upstream.confirm(watched.cached, connected_at)
+                await step.confirm(watched.cached.caller, connected_at)
         except (InvalidToken, OAuthError) as error:
             failure = error
         except Exception as error:
@@ -158,13 +158,11 @@ class Watcher:
             None if decision.allowed else OAuthError("access_denied", decision.message, status=403)
         )
 
-    def _connected_upstream_of(self, watched: Call | _Processes) -> ConnectedUpstream | None:
+    def _connection_step_of(self, watched: Call | _Processes) -> ConnectionStep | None:
         """If this has to end with its user's connection. A plain call may finish."""
         endpoint = self.endpoints.get(watched.server_path)
         lasts = isinstance(watched, _Processes) or watched.is_stream
-        if lasts and endpoint and isinstance(endpoint.upstream, ConnectedUpstream):
-            return endpoint.upstream
-        return None
+        return endpoint.connection if lasts and endpoint else None
 
     def _callers_for(self, watched: Call | _Processes) -> Callers:
         """A removed server's calls are checked under its last settings while they drain."""

@@ -4,7 +4,6 @@ from functools import cache
 
 from gateway.app.resources import Resources
 from gateway.app.wiring.grants import GrantParts
-from gateway.app.wiring.upstream import connection_step
 from gateway.approvals.approvals import Approvals
 from gateway.approvals.requests import Requests
 from gateway.approvals.rounds import Rounds
@@ -13,6 +12,7 @@ from gateway.config.models.settings import Settings
 from gateway.policy.decide import Policy
 from gateway.policy.obligations import Approvers
 from gateway.proxy.approval_step import ApprovalStep
+from gateway.proxy.connection_step import ConnectionStep
 from gateway.proxy.links import Links
 
 
@@ -46,6 +46,7 @@ def approval_step(
     resources: Resources,
     parts: GrantParts,
     links: Links,
+    connection: ConnectionStep | None,
 ) -> ApprovalStep:
     return ApprovalStep(
         public_url=settings.public_url,
@@ -54,7 +55,5 @@ def approval_step(
         largest_reply=settings.limits.body,
         approvals=open_approvals(settings, resources, parts),
         links=links,
-        connection=connection_step(settings, server, resources, parts.connections)
-        if server.needs_connection
-        else None,
+        connection=connection,
     )

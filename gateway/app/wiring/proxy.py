@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from gateway.app.resources import Resources
 from gateway.app.wiring.approvals import approval_step
 from gateway.app.wiring.grants import GrantParts
-from gateway.app.wiring.upstream import upstream
+from gateway.app.wiring.upstream import connection_step, upstream
 from gateway.backend.protocol import Backend
 from gateway.config.models.servers import ServerSettings
 from gateway.config.models.settings import Settings
@@ -64,6 +64,9 @@ def mcp_endpoint(
         resources.store.engine,
     )
     links = Links(resource, engine, clock)
+    connection = connection_step(
+        settings, server, resources=resources, connections=parts.connections, links=links
+    )
     shows_links = server.needs_connection or any(rule.approval is not None for rule in server.rules)
     asks = settings.decision_point if any(rule.ask for rule in server.rules) else None
     obligations = Obligations(
@@ -73,7 +76,9 @@ def mcp_endpoint(
         )
         if asks
         else None,
-        approvals=approval_step(settings, server, resources=resources, parts=parts, links=links),
+        approvals=approval_step(
+            settings, server, resources=resources, parts=parts, links=links, connection=connection
+        ),
     )
     return McpEndpoint(
         path=server.path,
@@ -91,6 +96,7 @@ def mcp_endpoint(
         ),
         limiter=resources.limiter,
         links=links if shows_links else None,
+        connection=connection,
         obligations=obligations,
         tool_names=ToolNames(server.path, metrics) if settings.metrics.listen else None,
         sessions=Sessions(resources.keyring.vault.mac("mcp session"), resource),
@@ -98,7 +104,14 @@ def mcp_endpoint(
             resource, set(map(settings.resource_of, settings.servers)) - {resource}
         ),
         backend=backend,
-        upstream=upstream(settings, server, resources=resources, parts=parts, backend=backend),
+        upstream=upstream(
+            settings,
+            server,
+            resources=resources,
+            parts=parts,
+            backend=backend,
+            connection=connection,
+        ),
         open_calls=traffic.open_calls,
         watcher=traffic.watcher,
         uploads=traffic.uploads,

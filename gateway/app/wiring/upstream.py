@@ -26,9 +26,10 @@ def upstream(
     resources: Resources,
     parts: GrantParts,
     backend: Backend,
+    connection: ConnectionStep | None,
 ) -> Upstream:
     resource, engine, clock = settings.resource_of(server), resources.store.engine, resources.clock
-    if not server.needs_connection:
+    if connection is None:
         credentials = ServerCredentials(
             server=server,
             resource=resource,
@@ -44,15 +45,22 @@ def upstream(
         resource=resource,
         backend=backend,
         connections=parts.connections,
-        step=connection_step(settings, server, resources, parts.connections),
+        step=connection,
         issuer=parts.issuer,
         key=(server.key or KeySettings()) if server.auth == "key" else None,
     )
 
 
 def connection_step(
-    settings: Settings, server: ServerSettings, resources: Resources, connections: Connections
-) -> ConnectionStep:
+    settings: Settings,
+    server: ServerSettings,
+    *,
+    resources: Resources,
+    connections: Connections,
+    links: Links,
+) -> ConnectionStep | None:
+    if not server.needs_connection:
+        return None
     visits = server_visits(settings, server, resources, connections)
     return ConnectionStep(
         server=server,
@@ -63,5 +71,5 @@ def connection_step(
         ),
         connections=connections,
         renewal=Renewal(server, connections, visits.endpoint, visits.registrations),
-        links=Links(settings.resource_of(server), resources.store.engine, resources.clock),
+        links=links,
     )
