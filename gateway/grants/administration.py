@@ -1,6 +1,5 @@
 """What an operator can see of grants, and do to them."""
 
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -43,9 +42,9 @@ class Administration:
     store: Store
     grants: Grants
     audit: Audit
-    forget_connections: Callable[[Collection[str]], Awaitable[None]] | None = None
+    forget_connections: Callable[[Collection[str]], Awaitable[None]]
     """Ends the accounts that these users have connected at servers."""
-    clock: Clock = time.time
+    clock: Clock
 
     async def find(self, selection: Selection) -> list[Grant]:
         found = [grant async for grant in self._candidates(selection) if selection.includes(grant)]
@@ -90,8 +89,7 @@ class Administration:
             ended += await self.grants.end_all(theirs, _reason(admin))
             if session.id not in {grant.id for grant in ended}:
                 self.grants.release_session(session)
-        if self.forget_connections:
-            await self.forget_connections({*names, *subjects})
+        await self.forget_connections({*names, *subjects})
         return ended
 
     async def last_known(self, subject: str) -> Identity | None:

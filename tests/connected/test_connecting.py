@@ -11,7 +11,6 @@ from gateway.app.wiring.grants import GrantParts
 from gateway.demo.hosting import hosted, loopback_socket
 from gateway.demo.users import EDITOR, VIEWER
 from gateway.errors import OperatorError, Unavailable
-from gateway.grants.administration import Administration
 from gateway.keys.digests import digest
 from tests.connected.vendor import (
     PAGE,
@@ -245,10 +244,7 @@ async def test_a_cut_off_by_address_reaches_a_user_with_no_app_and_a_removed_ser
 
 
 async def token_for_address(rig):
-    resources = rig.gateway.resources
-    administration = Administration(
-        resources.store, rig.gateway.grants, resources.audit, clock=rig.clock
-    )
+    administration = GrantParts(rig.gateway.settings, rig.gateway.resources).administration
     return await operators_token(rig, await administration.identity_for(EDITOR, None, {}))
 
 

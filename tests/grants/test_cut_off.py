@@ -3,7 +3,6 @@
 from gateway.app.wiring.grants import GrantParts
 from gateway.config.models.clients import JWT_BEARER
 from gateway.demo.users import EDITOR
-from gateway.grants.administration import Administration
 from tests.grants.test_personal_tokens import TOKENS, form_with
 from tests.oauth.test_sign_in import reach_callback
 
@@ -12,9 +11,7 @@ AGENT = {"client_id": "agent", "client_secret": "secret", "grant_types": [JWT_BE
 
 
 async def cut_off(rig):
-    resources = rig.gateway.resources
-    grants = GrantParts(rig.gateway.settings, resources).grants
-    await Administration(resources.store, grants, resources.audit).cut_off(SUBJECT)
+    await GrantParts(rig.gateway.settings, rig.gateway.resources).administration.cut_off(SUBJECT)
 
 
 def cut_off_just_after_the_next_check(rig, monkeypatch):

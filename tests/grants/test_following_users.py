@@ -9,7 +9,6 @@ import pytest
 
 from gateway.app.wiring.grants import GrantParts
 from gateway.demo.users import ADMIN, EDITOR, ROLES_CLAIM, VIEWER
-from gateway.grants.administration import Administration
 from gateway.identity import Identity
 from tests.grants.test_personal_tokens import made_by
 from tests.grants.test_rechecks import EDITORS, answering
@@ -321,8 +320,7 @@ async def test_the_page_makes_no_token_that_would_follow_no_one(rig):
 
 async def test_a_cut_off_revokes_the_users_session_at_the_provider(rig):
     await personal_token(rig)
-    resources = rig.gateway.resources
-    await Administration(resources.store, rig.gateway.grants, resources.audit).cut_off(EDITOR)
+    await parts(rig).administration.cut_off(EDITOR)
     await eventually(lambda: rig.provider.sign_ins[0].revoked, 10)
 
 
@@ -330,8 +328,7 @@ async def test_a_cut_off_by_subject_ends_the_token_that_was_made_for_their_addre
     token = await operators_token(rig, BY_ADDRESS)
     await rig.sign_in()
     assert await status(rig, token) == 200
-    resources = rig.gateway.resources
-    await Administration(resources.store, rig.gateway.grants, resources.audit).cut_off(SUBJECT)
+    await parts(rig).administration.cut_off(SUBJECT)
     clock.advance(1)
     at_once = await status(rig, token)
     await rig.sign_in()
